@@ -1,0 +1,5 @@
+"""Exact simulation of individual-based populations in continuous time."""
+
+from ibmpop._errors import DataError, Error, LimitError, ModelError, SimulationError
+
+__all__ = ["DataError", "Error", "LimitError", "ModelError", "SimulationError"]
