@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -45,12 +46,8 @@ def resolve(frame: pl.DataFrame, groups: list[str], people: bool) -> pl.DataFram
         if any(given.values()) or not people:
             bands = _partition(_close({label: ages[label] for label in given}, given), given)
             rows += [(number, label, *band) for label, band in bands.items()]
-    schema = {
-        "number": by_group["number"].dtype,
-        "label": frame["label"].dtype,
-        "age": pl.Float64,
-        "age_end": pl.Float64,
-    }
+    types = {"number": by_group["number"].dtype, "label": frame["label"].dtype}
+    schema = pl.Schema(types | {"age": pl.Float64(), "age_end": pl.Float64()})
     return (
         frame.drop("age", *_EXTENT)
         .join(by_group.select("group", "number"), on="group")
@@ -88,10 +85,7 @@ def _read(found: dict[int, Label], has_end: bool) -> dict[int, Age]:
     # `0-5, 5-10` leave out their upper ends; `0-4, 5-9` include them. A column `age_end` leaves them out by default.
     meet, follow = (sum(age.end + step in starts and age.end + step > age.start for age in ranges) for step in (0, 1))
     singles = any(age.form == "edge" or age.end - age.start == 1 for age in real if age.form != "range")
-    if has_end:
-        exclusive = meet >= follow
-    else:
-        exclusive = meet >= follow and meet > 0 and not (singles and meet == follow)
+    exclusive = meet > follow or (meet == follow and (has_end or (meet > 0 and not singles)))
     for key, age in ages.items():
         if age.form == "range":
             ages[key] = age = Age("band", age.start, age.end + (not exclusive))
@@ -131,7 +125,7 @@ def _number(cell: str) -> float:
 def _close(ages: dict[int, Age], given: dict[int, bool]) -> dict[int, Band]:
     """Give an end to the bands of one group that have only a start."""
     starts = sorted({age.start for age in ages.values() if age.form != "rest"})
-    steps = [b - a for a, b in zip(starts, starts[1:], strict=False)]
+    steps = [b - a for a, b in itertools.pairwise(starts)]
     bands = {}
     for key, age in ages.items():
         if age.form == "band":
@@ -157,7 +151,7 @@ def _partition(bands: dict[int, Band], given: dict[int, bool]) -> dict[int, Band
     order = sorted(bands, key=lambda key: bands[key][::-1])
     ends = [bands[key][1] for key in order]
     if len(set(bands.values())) < len(bands):
-        start = next(bands[a][0] for a, b in zip(order, order[1:], strict=False) if bands[a] == bands[b])
+        start = next(bands[a][0] for a, b in itertools.pairwise(order) if bands[a] == bands[b])
         raise DataError(f"the band from age {start:g} is given twice, and no column or heading tells the two apart")
     # Weighted interval scheduling: best[k] is the score of the best choice among the first k bands.
     best: list[Sequence[float]] = [(0.0, 0, 0)]

@@ -11,6 +11,7 @@ from ibmpop._errors import DataError
 from ibmpop._io import labels, measures, values, words
 from ibmpop._io.layout import LONG_LAYOUT, Block, ages_across
 
+_LETTER = re.compile(r"(?:\w\w+ )*([mfwhteb])|([mfwht])(?: \w\w+)+")
 _GENERIC_LABEL = re.compile(r"(\d+) (?:auspraegung|auspragung|variable attribute) label")
 _GENERIC_OTHER = re.compile(r"\d+ (?:merkmal|auspraegung|auspragung|variable|variable attribute) (?:code|label)")
 
@@ -26,6 +27,8 @@ class Column:
     role: str = "key"
     # What the headings of a column of values say: "age", "sex", "year", "duration".
     axes: dict[str, str] = field(default_factory=dict)
+    # The headings that say something else.
+    remainder: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -41,13 +44,14 @@ def panels(block: Block) -> list[list[Column]]:
     used = [k for k, cells in enumerate(body) if cells.null_count() < len(cells) or block.header[-1][k]]
     found = []
     for indices, age in _split(block, used):
-        columns = [Column(k, body[:, k], [row[k] for row in reversed(block.header) if row[k]]) for k in indices]
+        columns = [Column(k, body[:, k], [name for row in block.header[::-1] if (name := row[k])]) for k in indices]
         _name_generic(columns)
         across = {k: row[k] for row in block.header for k in ages_across(row)} if age is None else {}
         for column in columns:
             column.role = "age" if column.index == age else "value" if column.index in across else _role(column, age)
         _settle_male(columns)
         numeric = [column for column in columns if column.role in ("value", "number")]
+        _refuse_overflow(block, numeric)
         _span(block, numeric, indices)
         _read_headings(numeric, across)
         if age is not None:
@@ -132,6 +136,15 @@ def _settle_male(columns: list[Column]) -> None:
             named[0].role = "male"
 
 
+def _refuse_overflow(block: Block, numeric: list[Column]) -> None:
+    """Refuse numbers to the right of the header, which is where a comma inside a number pushes them."""
+    last = max(k for row in block.header for k, cell in enumerate(row) if cell)
+    for column in numeric:
+        if column.index > last:
+            row = block.rows[column.cells.is_not_null().arg_true()[0]] + 1
+            raise DataError(f"row {row} has more numbers than the header {block.shown} has names")
+
+
 def _span(block: Block, numeric: list[Column], indices: list[int]) -> None:
     """Give each column of numbers the headings of the merged cells above it."""
     if not numeric:
@@ -161,34 +174,32 @@ def _span(block: Block, numeric: list[Column], indices: list[int]) -> None:
 
 
 def _read_headings(numeric: list[Column], across: dict[int, str | None]) -> None:
-    letters = [heading for column in numeric for heading in column.headings if re.fullmatch("[A-Za-z]", heading)]
-    by_letter = words.sexes(letters)
+    """Take the age, the sex and the year out of the headings of each column."""
+    headings = {heading for column in numeric for heading in column.headings}
+    # A letter, alone or as in `qx_m`, is a sex only if the other sex has one too.
+    letters = {text: match[1] or match[2] for text in headings if (match := _LETTER.fullmatch(words.fold(text)))}
+    by_letter = words.sexes(list(set(letters.values())))
     if not {"male", "female"} <= set(by_letter.values()):
-        by_letter = {}
+        letters = {}
     names = {words.fold(column.name) for column in numeric}
     for column in numeric:
+        rest = [text for text in column.headings if text != across.get(column.index)]
         if heading := labels.age_heading(across.get(column.index) or ""):
-            column.axes["age"] = heading[0]
-            if heading[1]:
-                column.axes["sex"] = heading[1]
-        for text in column.headings:
-            if text == across.get(column.index):
-                continue
-            suffix = re.fullmatch(r"(?:\w\w+ )+([mfw])|([mfw])(?: \w\w+)+", words.fold(text))
-            sex = by_letter.get(text) or words.sex_in(text) or ("both" if words.is_total(text) else None)
-            if not sex and suffix and sum(bool(re.search(r"\b[fw]\b", name)) for name in names):
-                sex = "male" if (suffix[1] or suffix[2]) == "m" else "female"
-            if (
-                sex
-                and column.axes.get("sex", "both") == "both"
-                and ("sex" not in column.axes or not words.is_total(column.name))
-            ):
-                column.axes["sex"] = sex
-            if year := labels.year_in(text):
-                column.axes.setdefault("year", text if labels.year(text) else str(year))
+            column.axes |= {"age": heading[0]} | ({"sex": heading[1]} if heading[1] else {})
+        sexes = [by_letter[letters[text]] if text in letters else words.sex_in(text) for text in rest]
+        found = [(sex, text) for sex, text in zip(sexes, rest, strict=True) if sex]
+        found += [("both", text) for text in rest if words.is_total(text)]
+        if found and "sex" not in column.axes:
+            column.axes["sex"], text = found[0]
+            if len(text.split()) <= 2:
+                rest.remove(text)
         # Actuaries write x for a man's age and y for a woman's.
         if {"qx", "qy"} <= names and words.fold(column.name) in ("qx", "qy"):
             column.axes.setdefault("sex", "male" if words.fold(column.name) == "qx" else "female")
+        for text in rest:
+            if year := labels.year_in(text):
+                column.axes.setdefault("year", text if labels.year(text) else str(year))
+        column.remainder = [text for text in rest if not labels.year(text)]
 
 
 def _find_durations(block: Block, columns: list[Column], age: int) -> None:
@@ -205,7 +216,7 @@ def _find_durations(block: Block, columns: list[Column], age: int) -> None:
         return
     corner = next(column for column in columns if column.index == age).name
     text = words.fold(" ".join([corner, *numeric[0].headings, *block.title[-3:]]))
-    if len(counted) == 1 and not re.search(r"\bdur", text):
+    if len(counted) == 1 and not re.search(r"\bdur", text) and words.role(corner) != "issue_age":
         counted[0][0].role = "value"
     elif words.role(corner) == "issue_age" or words.any_of("durations?|dur|select|policy year|duree|dauer").search(
         text

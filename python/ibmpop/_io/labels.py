@@ -105,8 +105,8 @@ def age_heading(label: str) -> tuple[str, str | None] | None:
 
 _YEAR = r"(?<![\d.,])(1[5-9]\d\d|2[0-2]\d\d)"
 _PERIOD = re.compile(
-    rf"(?:x|y|yr|mid-?|year|annee|jahr|ano|(?:au )?\d\d?(?:er|st|\.)? (?:de )?[a-z]+\.? (?:de )?|[a-z]+ \d\d?,|\d\d?[./-]\d\d?[./-])? ?"
-    rf"(1[5-9]\d\d|2[0-2]\d\d)"
+    r"(?:x|y|yr|mid-?|year|annee|jahr|ano|(?:au )?\d\d?(?:er|st|\.)? (?:de )?[a-z]+\.? (?:de )?|[a-z]+ \d\d?,"
+    r"|\d\d?[./-]\d\d?[./-])? ?(1[5-9]\d\d|2[0-2]\d\d)"
     r"(?:[-+]|[.,]0+| ?(?:[-/_]|to|a|bis) ?\d{2,4}|[-/]\d\d?[-/]\d\d?(?:[ t][\d:.]+)?|-?[qm]\d\d?)?"
     r" ?(?:\(\w{1,2}\)|\[.*\]|\*+|[pre])?"
 )

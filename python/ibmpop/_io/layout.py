@@ -280,7 +280,7 @@ class _Scanner:
 
     def _bridge(self, block: Block, gap: list[int], last: bool) -> bool:
         """Take in the rows between two data rows. Return False if the table ends at them."""
-        headings = {}
+        headings: dict[int, str] = {}
         for index in gap:
             row: Row = self.grid.row(index)
             cells = _cells(row)

@@ -62,10 +62,12 @@ _PER = re.compile(
 )
 _NUMBER_WORDS = {"cent": 1e2, "ciento": 1e2, "hundred thousand": 1e5, "million": 1e6}
 _PERCENT = any_of("%|percent(?:age)?|prozent|pourcentage|porcentaje")
+_IN_PERCENT = re.compile(r"\(%\)|\b(?:in|en) (?:%|percent|prozent|pourcent)|\bpercentage")
 _MULTIPLES = (
     (1e3, "thousands?|ths|milliers|tausend|tsd|miles|1 ?000s?|000s?"),
     (1e6, "millions?|mio|millionen|millones"),
 )
+_DEATH = any_of("deaths?|mortality|mortalite|mortalidad|sterbe\\w+")
 _LIFE_TABLE = re.compile(r"n? ?[le] ?x|.*(?:surviv|expect|esperan|berlebe|lebenserw).*")
 
 
@@ -108,24 +110,18 @@ def _unit(text: str, people: bool, prose: bool) -> float | None:
             phrase = (
                 rf"\b(?:in|en|units?|unite|einheit|unidades|x) (?:{names})\b(?! \d)|^(?:{names})(?: of| de)?(?: \w+)?$"
             )
-            bracketed = any(
-                re.fullmatch(rf"(?:{names})(?: \w+)*", words.fold(part))
-                for part in re.split("[(,]", text[:400])[1:]
-                if not re.match(r"\d", part)
-            )
-            if re.search(phrase, folded) or bracketed or re.search(r"\((?:1[,. ]?)?'?000s?\)", text) and factor == 1e3:
+            # As in `Population (thousands)` and `Population, thousands`; the comma of 10,000 is no such break.
+            parts = [words.fold(part) for part in re.split(r"[(:]|,(?!\d)", text[:400])[1:]]
+            if re.search(phrase if prose else rf"\b(?:{names})\b", folded):
                 return factor
-            if not prose and any_of(names).search(folded):
+            if any(re.fullmatch(rf"(?:{names})(?: \w+)*", part) for part in parts):
                 return factor
         return None
     if per := _PER.search(folded):
         number = (per[1] or per[2] or "1000").replace(" ", "")
         return 1 / (float(number) if number.isdigit() else _NUMBER_WORDS.get(per[1], 1e3))
-    if re.search(r"\(%\)|\b(?:in|en) (?:%|percent|prozent)", words.plain(text)) or (
-        not prose and _PERCENT.search(folded)
-    ):
-        return 0.01
-    return None
+    in_percent = _IN_PERCENT.search(words.plain(text)) if prose else _PERCENT.search(folded)
+    return 0.01 if in_percent else None
 
 
 class Context:
@@ -175,37 +171,40 @@ class Context:
 
     def measure(self, texts: list[str]) -> Measure:
         """Return the measure of the values under some headings, the nearest first."""
-        kinds = [kind for text in texts if (kind := kind_of(text))]
-        if (
-            not self.people
-            and kinds
-            and all(_PERCENT.fullmatch(words.fold(text)) for text in texts if kind_of(text) == "other")
-        ):
-            kinds = [kind for kind in kinds if kind != "other"]
-        # `Number` and `rate` give way to a heading that says of what.
-        kind = next((kind for kind in kinds if kind in ("m", "q", "other")), kinds[0] if kinds else None)
-        if kind == "m" and texts and words.fold(texts[0]) in ("m x", "mx") and self.names & {"n x", "c x"}:
-            kind = "other"  # a commutation function
         scale = next((unit for text in texts if (unit := _unit(text, self.people, prose=False))), None)
-        if not self.people and scale not in (None, 0.01) and kind in ("other", "count"):
-            events = any(re.match(r"(?:live )?(?:deaths|births)\b.* per ", words.fold(text)) for text in texts)
-            kind = "rate" if events and not self.life_table else kind
-        certain = kind in ("m", "q")
-        unit_only = kind == "count" and all(
-            words.fold(text) in ("nr", "number", "anzahl", "nombre") for text in texts if kind_of(text)
-        )
-        if kind is None or (unit_only and (self.kind or not self.people)) or (kind == "rate" and self.kind == "q"):
-            kind = self.kind
-        elif kind == "rate" and self.life_table and "q" not in map(kind_of, self.names):
-            # In a life table, `mortality rate` is as often q as m.
-            kind = None if any("mortality rate" in words.fold(text) for text in texts) else kind
         scale = scale or self._convention(texts)
-        if scale is not None:
-            return Measure(kind, scale, certain)
-        stated = self._stated_unit()
-        if not self.people and stated and kind in ("other", "count") and not kinds and not self.life_table:
-            kind = "rate"  # deaths per 1,000
-        return Measure(kind, stated or 1, certain, borrowed=stated is not None)
+        stated = None if scale else self._stated_unit()
+        named = self._named_kind(texts, scale)
+        kind = named
+        if named is None or (named == "rate" and self.kind == "q"):
+            # Deaths per 1,000 are a rate, whatever the title calls them.
+            per_head = not self.people and (scale or stated) and self.kind in ("other", "count")
+            kind = "rate" if per_head and (scale or stated) != 0.01 and not self.life_table else self.kind
+        elif named == "rate":
+            text = words.fold(" ".join(texts))
+            if "mortality rate" in text and self.life_table and "q" not in map(kind_of, self.names):
+                kind = None  # in a life table, these words mean q as often as m
+            elif text == "rate" or _DEATH.search(text):
+                kind = "m"
+        return Measure(kind, scale or stated or 1, certain=named in ("m", "q"), borrowed=stated is not None)
+
+    def _named_kind(self, texts: list[str], scale: float | None) -> str | None:
+        folded = [words.fold(text) for text in texts]
+        if folded[:1] in (["m x"], ["mx"]) and self.names & {"n x", "c x"}:
+            return "other"  # a commutation function
+        per_head = any(re.match(r"(?:live )?(?:deaths|births)\b.* per ", text) for text in folded)
+        if per_head and scale and not self.people and not self.life_table:
+            return "rate"
+        # A bare unit says nothing of what is measured, except that it is not a number of people.
+        units = re.compile("nr|number|anzahl|nombre" + ("" if self.people else "|%|percent|prozent"))
+        kinds = [
+            kind
+            for text, bare in zip(texts, folded, strict=True)
+            if not units.fullmatch(bare) and (kind := kind_of(text))
+        ]
+        if not kinds and self.kind is None and self.people and any(map(units.fullmatch, folded)):
+            return "count"
+        return next((kind for kind in kinds if kind in ("m", "q", "other")), kinds[0] if kinds else None)
 
     def _convention(self, texts: list[str]) -> float | None:
         """Return the units that publishers leave unsaid."""
@@ -218,9 +217,7 @@ class Context:
         return None
 
     def _stated_unit(self) -> float | None:
-        if self.people and any(
-            re.search(r"\(%\)|\b(?:in|en) (?:%|percent)|percentage", words.plain(line)) for line in self.lines
-        ):
+        if self.people and any(_IN_PERCENT.search(words.plain(line)) for line in self.lines):
             raise DataError("the title says that the values are percentages, not numbers of people")
         for lines in (self.lines, self.block.notes):
             units = {unit for line in lines if (unit := _unit(line, self.people, prose=True))}
@@ -249,7 +246,14 @@ def select(measures: dict[int, Measure], block: Block, people: bool, kind: str |
             return asked, chosen
         if of("m", "q"):
             raise DataError(f"kind={kind!r} contradicts the header {block.shown}; leave it out")
-    for read, chosen in (("m", of("m")), ("q", of("q", certain=True)), ("m", of("rate")), ("q", of("q"))):
+    preferences = [
+        ("m", of("m", certain=True)),
+        ("m", of("m")),
+        ("q", of("q", certain=True)),
+        ("m", of("rate")),
+        ("q", of("q")),
+    ]
+    for read, chosen in preferences:
         if chosen:
             return read, chosen
     if of(None):

@@ -21,7 +21,10 @@ _TIMES = ("birth", "death", "entry")
 _OURS = ("id", "birth", "age", "death", "cause", "entry", "out", "parent", "male")
 # Titles are looked for in this many rows at the top, and notes in as many at the bottom.
 _MARGIN = 100
-_DATE_LIKE = re.compile(r"\d{1,4}[-/. ]\w{1,10}[-/. ]+\d{1,4}\b.{0,20}|\w{3,9}\.? \d\d?,? \d{4}")
+_DATE_LIKE = re.compile(
+    r"\d{1,4}(?:st|nd|rd|th|er)?[-/. ]+(?:de )?\w{1,10}[-/., ]+(?:de )?\d{1,4}\b.{0,25}"
+    r"|\w{3,9}\.? \d\d?\w{0,2},? \d{4}.{0,25}|\d\d[A-Za-z]{3}\d{4}"
+)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%€$£]|years?|ans|jahre|anos|date|text|[dmyjt]{2,4}([-/.][dmyjta]{2,4}){2}|[a-z]{1,3}"
 )
@@ -112,41 +115,39 @@ def _find(sheet: Sheet, columns: Mapping[str, str], alone: bool) -> list[tuple[s
     if sheet.typed is not None:
         return [("", _Table(sheet))]
     grid = sheet.grid
-    rows: list[Row] = grid.head(_MARGIN).rows()
-    filled = [[cell for cell in row if cell] for row in rows]
-    if not any(filled):
-        raise NoTableError("the file is empty")
     wanted = {words.plain(name) for name in (*_OURS, *columns.values())}
-    widths = Counter(len(cells) for cells in filled if any(map(_is_datum, cells)))
-    width = max(
-        widths or Counter(len(cells) for cells in filled if cells).most_common(1)[0][:1], key=lambda n: (widths[n], n)
-    )
-    # A header is as wide as the data, give or take an index without a name. Of several, it has the most known names.
-    best, score = None, (-1, 0)
-    for k, (row, cells) in enumerate(zip(rows, filled, strict=True)):
-        known = sum(words.plain(cell) in wanted for cell in cells)
-        wide = bool(cells) and len(cells) + (row[0] is None) >= width
-        if not cells or (not known and (cells[0].endswith(":") or cells[0].startswith(("# ", "```")))):
-            continue
-        if wide and any(map(_is_datum, cells)) and known < 2 and not (known and best is None):
-            if (
-                best is not None
-                and widths[width] > 1
-                and (score[0] or not any(wanted & set(map(words.plain, later)) for later in filled[k:]))
-            ):
-                break
-        elif (wide or known) and (known, min(len(cells), width)) > score:
-            best, score = k, (known, min(len(cells), width))
-            if wide and known and not widths:
-                break
-    if best is None or not (alone or score[0] or (width > 1 and widths[width] > 1)):
-        first = next(cells for cells in filled if cells)
-        raise NoTableError(f"no row of column names was found above the data; the first row is {show(first)}")
-    starts = [best, *_later_headers(grid, best, wanted)]
+    header = _header(grid.head(_MARGIN).rows(), wanted, alone)
+    starts = [header, *_later_headers(grid, header, wanted)]
     return [
         (" | ".join(cell for cell in grid.row(start) if cell), _Table(sheet, start, stop))
         for start, stop in zip(starts, [*starts[1:], grid.height], strict=True)
     ]
+
+
+def _header(rows: list[Row], wanted: set[str], alone: bool) -> int:
+    """Return the row of column names: above the data, the one with the most known names, or else the first full one."""
+    filled = {k: cells for k, row in enumerate(rows) if (cells := [cell for cell in row if cell])}
+    if not filled:
+        raise NoTableError("the file is empty")
+    known = {k: sum(words.plain(cell) in wanted for cell in cells) for k, cells in filled.items()}
+    data = [k for k, cells in filled.items() if any(map(_is_datum, cells)) and not known[k]]
+    widths = Counter(len(filled[k]) for k in data or filled)
+    width = max(widths, key=lambda n: (widths[n], n))
+    # An index may have no name.
+    wide = {k for k, cells in filled.items() if len(cells) + (rows[k][0] is None) >= width}
+    remarks = {k for k, cells in filled.items() if cells[0].endswith(":") or cells[0].startswith(("# ", "```"))}
+    data = [k for k in data if k in wide and k not in remarks]
+    named = [k for k in filled if known[k] and k not in remarks and (k in wide or known[k] > 1 or k + 1 in data)]
+    # Details of an export, above the header, can pass for data: so a row of known names counts wherever it is.
+    above = [k for k in filled if k not in remarks and (not data or k < data[0]) and (k in wide or k + 1 in data)]
+    if named and not any(k < named[0] and k + 1 in data and k + 2 in data and k + 2 < named[0] for k in above):
+        following = next((k for k in data if k > named[0]), _MARGIN)
+        return max((k for k in named if k < following), key=lambda k: (known[k], k in wide))
+    # Among several sheets, one of notes must not pass for a population.
+    if above and (alone or (width > 1 and len(data) > 1)):
+        return max(above, key=lambda k: min(len(filled[k]), width))
+    first = next(iter(filled.values()))
+    raise NoTableError(f"no row of column names was found above the data; the first row is {show(first)}")
 
 
 def _later_headers(grid: pl.DataFrame, header: int, wanted: set[str]) -> list[int]:
@@ -222,7 +223,7 @@ def _rename(frame: pl.DataFrame, columns: Mapping[str, str]) -> pl.DataFrame:
         if name not in renamed:
             if name in columns:
                 raise DataError(
-                    f"columns makes {columns[name]!r} into {name!r}, but the file has a {name!r} too; rename that one as well"
+                    f"columns renames {columns[name]!r} to {name!r}, which the file has too; rename that one as well"
                 )
             ours = name.strip().lower()
             free = ours in _OURS and ours not in names and not any(ours in taken for taken in renamed.values())

@@ -99,14 +99,9 @@ def _groups(columns: list[Column]) -> dict[int, str]:
     distinct = {column.index: column for column in columns}
     if len({tuple(sorted(column.axes.items())) for column in distinct.values()}) == len(distinct):
         return {}
-    shared = set.intersection(*(set(column.headings) for column in columns))
-
-    def is_axis(text: str, column: Column) -> bool:
-        sex = "sex" in column.axes and len(text.split()) <= 2 and (words.sex_in(text) or len(text) == 1)
-        return bool(sex or text in column.axes.values())
-
+    shared = set.intersection(*(set(column.remainder) for column in columns))
     return {
-        k: ", ".join(text for text in reversed(column.headings) if text not in shared and not is_axis(text, column))
+        k: ", ".join(text for text in reversed(column.remainder) if text not in shared) or "Total"
         for k, column in distinct.items()
     }
 
@@ -213,9 +208,9 @@ def _true_keys(stub: pl.DataFrame, candidates: dict[str, pl.Series]) -> dict[str
     groups = distinct(group, needed)
     kept = {}
     for name, column in candidates.items():
-        is_code = not is_numeric(name) or re.search(r"(?:id|code|cohort)$", name)
-        constant = levels[name] == 1
-        if name in needed or (is_code and (constant or distinct(group, [*needed, name]) == groups)):
+        is_code = not is_numeric(name) or re.search(r"(?:id|code|cohort)$", name) or column.str.contains(r"^0\d").any()
+        constant = levels[name] == 1 and (is_code or stub.height > 1)
+        if name in needed or constant or (is_code and distinct(group, [*needed, name]) == groups):
             kept[name] = column
     return kept
 
@@ -269,7 +264,8 @@ def _read_sexes(frame: pl.DataFrame, block: Block, context: Context) -> pl.DataF
     sexes = words.sexes(found[:50])
     if unread := [label for label in found if sexes.get(label) is None]:
         raise DataError(
-            f"the sex {unread[0][:40]!r} is not understood; write male and female, or name the column male and write true and false"
+            f"the sex {unread[0][:40]!r} is not understood; write male and female, "
+            "or name the column male and write true and false"
         )
     if frame["sex"].null_count() and not {"male", "female"} <= set(sexes.values()) and set(sexes.values()) - {"both"}:
         raise DataError(f"under {block.shown}, only some of the values have a sex. {LONG_LAYOUT}")

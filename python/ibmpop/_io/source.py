@@ -88,7 +88,8 @@ def choose(
             titles = _listing([title for title, _ in tables])
             raise DataError(f"{page.name!r} holds several tables; choose one as in sheet='{page.name}#1': {titles}")
         return _pick(tables, int(number) if inner else None)
-    found, reasons = [], []
+    found: list[tuple[int, str, T | None]] = []
+    reasons = []
     for position, page in enumerate(pages, 1):
         try:
             tables = find(page.load())

@@ -70,10 +70,11 @@ _ROLES = {
     "duration_end": "duration end",
     "duration": "durations?|dur|policy year|duree|anciennete|dauer|duracion",
     "age": f"x|x n|(?:(?:{_START}|exact|attained|att|single|year|years|of|five|5|vollendetes|groupes?|classes?|tranches?"
-    f"|d|grupos?|quinquenal(?:es)?|de|la|mother s|maternal|dim|\\d+) )*(?:{_AGE})(?! specific)(?: .*)?",
+    f"|d|grupos?|quinquenal(?:es)?|de|la|mother s|maternal|dim|\\d+) )*"
+    f"(?:{_AGE})(?! specific)(?: .*)?",
     "cohort": "(?:birth )?cohorte?|year of birth|birth year|generation|annee de naissance|geburtsjahr(?:gang)?"
     "|ano de nacimiento",
-    "year": "(?:calendar |reference |ref |mid )?(?:years?|yr|date|period)(?: s| code| codes| labels?| display| as of .*)?"
+    "year": "(?:calendar |reference |ref |mid )?(?:years?|yr|date|period)(?: s| codes?| labels?| display| as of .*)?"
     "|time(?: period| dim| labels?| codes?)?|annees?|an|periodes?|jahre?|zeit(?:raum)?|stichtag|berichtsjahr|anos?"
     "|anio|periodos?|fecha",
     "sex": "(?:sex|sexe|sexo|sexes|gender|geschlecht|genero|genre)(?: id| codes?| labels?| name| display)?",
