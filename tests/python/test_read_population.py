@@ -116,6 +116,7 @@ def test_missing_values(read):
 
 
 def test_a_last_row_with_gaps_is_someone(read):
+    assert read("name,town,birth\nAnn,Ayr,1960\nMary Ann de Vries,Ely,\n").height == 2
     assert read("name,birth,size\nAnn,1960,1\nBob,,\n").height == 2
 
 
@@ -130,6 +131,14 @@ def test_quotes_inside_cells(read):
 def test_a_population_without_numbers_or_rows(read):
     assert read("state,town\nS,Ayr\nI,Ely\n").rows() == [("S", "Ayr"), ("I", "Ely")]
     assert read(HEADER).shape == (0, 6)
+
+
+def test_names_that_polars_takes_for_patterns(read):
+    assert read("age,^a.*$,*\n1,x,2.5\n").rows() == [(1, "x", 2.5)]
+
+
+def test_a_title_with_a_year_after_a_comma(read):
+    assert read("Report,2024\nname,born\nAnn,1960-01-01\nBob,1970-01-01\n").rows() == [("Ann", 1960), ("Bob", 1970)]
 
 
 def test_two_tables(read):

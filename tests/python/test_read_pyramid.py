@@ -104,6 +104,10 @@ LAYOUTS = {
     "Année de naissance;Âge révolu;Nombre d'hommes;Nombre de femmes;Ensemble\n"
     "2019;0;1 200;1 100;2 300\n2015-2018;1-4;4 200;4 100;8 300\n2014 ou avant;5 ou plus;82 000;91 000;173 000\n"
     "Total;;87 400;96 200;183 600\nChamp : Atlantide.\n",
+    "flags beside": "Bevölkerung;;;;\n;männlich;;weiblich;\n31.12.2020;;;;\n"
+    f"{GERMAN[0]};1200;e;1100;e\n{GERMAN[1]};4200;e;4100;p\n{GERMAN[2]};82000;e;91000;e\n",
+    "units": long("age,sex,count\n,,-", "{age},{sex},{n}", ["0", "1-4", "5+"]),
+    "coded ages": long("Dim1,Dim2,Numeric", "{sex},{age},{n}", ["AGELT1", "AGE1-4", "AGE5PLUS"], ["FMLE", "MLE"]),
     "side by side": "Males,,,Females,\nAge,Population,,Age,Population\n0,1200,,0,1100\n1-4,4200,,1-4,4100\n"
     "5+,82000,,5+,91000\n",
     "total of a key": long("region,age,sex,count", "North,{age},{sex},{n}\nTotal,{age},{sex},{n}", ["0", "1-4", "5+"]),
@@ -156,6 +160,21 @@ def test_years_across_that_look_like_counts(read):
 
 def test_single_ages_across(read):
     assert read("year,0,1,2\n2020,10,11,12\n2021,1,2,3\n")["count"].to_list() == [10, 11, 12, 1, 2, 3]
+
+
+def test_a_title_with_commas_is_no_header(read):
+    text = "Estimates by age and sex, mid-2020\nName,All ages,0,1,2,3+\nAtlantis,10,1,2,3,4\n"
+    assert read(text).rows() == [(age, age + 1 if age < 3 else None, "Atlantis", age + 1) for age in range(4)]
+
+
+def test_a_sex_and_a_group_in_one_heading(read):
+    pyramid = read("Age,Total,M Tot,M Sin,M Mar,F Tot,F Sin,F Mar\n30,10,3,1,2,7,3,4\n")
+    assert pyramid.select("male", "group", "count").sort("count").rows() == [
+        (True, "Sin", 1),
+        (True, "Mar", 2),
+        (False, "Sin", 3),
+        (False, "Mar", 4),
+    ]
 
 
 def test_regions_across(read):

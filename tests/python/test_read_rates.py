@@ -34,6 +34,8 @@ RATES = {
     "per thousand in the header": "Age,Deaths,Death rate (per 1 000)\n0,400,4\n1,20,0.2\n",
     "per 100,000 in the title": '"Death rates per 100,000 population"\nAge,Males,Females\n0,400,300\n1,20,10\n',
     "deaths per thousand": "Age,Deaths per 1000 population\n0,4\n1,0.2\n",
+    "per 100k": "age,rate_per_100k\n0,400\n1,20\n",
+    "units": "age,rate\n,-\n0,0.004\n1,0.0002\n",
     "per mille": "Alter;Sterbeziffer in ‰\n0;4,0\n1;0,2\n",
     "signs": "age,rate\n0,0.4%\n1,0.02%\n",
     "unit in a note": "age,rate\n0,4\n1,0.2\n\nNote: rates are per 1000.\n",
@@ -85,8 +87,8 @@ PROBABILITIES = {
     "letters": "age,qx_m,qx_f\n0,0.004,0.5\n1,0.0002,0.5\n",
     "thousand q": "Age,1000qx\n0,4\n1,0.2\n",
     "title": "Probabilities of death\nYear,0,1,2\n2020,0.004,0.0002,0.1\n",
-    "radix in the title": '"Life table per 100,000 births"\nAge,qx,lx\n0-1,0.004,100000\n1-2,0.0002,99600\n"
-    "2 and over,1,5\n',
+    "radix in the title": '"Life table per 100,000 births"\nAge,qx,lx\n0-1,0.004,100000\n1-2,0.0002,99600\n'
+    "2 and over,1,5\n",
 }
 
 
@@ -134,6 +136,18 @@ def test_single_ages_win_over_their_groups(read):
 def test_both_sexes_stay_only_where_one_is_missing(read):
     text = "geo,sex,age,mx\nA,M,0,0.1\nA,F,0,0.2\nA,T,0,0.3\nB,T,0,0.4\n"
     assert read(text).select("geo", "male", "rate").rows() == [("A", False, 0.2), ("A", True, 0.1), ("B", None, 0.4)]
+
+
+def test_two_kinds_of_rate_are_kept_apart(read):
+    assert read("age,birth rate,death rate\n30,0.2,0.1\n").select("group", "rate").rows() == [
+        ("birth rate", 0.2),
+        ("death rate", 0.1),
+    ]
+
+
+def test_lexis_triangles(read):
+    table = read("Year Age Cohort ASFR\n2000 12- . 0.1\n2000 13 1987 0.2\n2000 13 1986 0.3\n2000 14 1986 0.4\n")
+    assert table["cohort"].to_list() == [1986, 1986, 1987, None]
 
 
 def test_a_sex_in_the_title(read):

@@ -126,6 +126,7 @@ def _close(ages: dict[int, Age], given: dict[int, bool]) -> dict[int, Band]:
     """Give an end to the bands of one group that have only a start."""
     starts = sorted({age.start for age in ages.values() if age.form != "rest"})
     steps = [b - a for a, b in itertools.pairwise(starts)]
+    ends_open = any(age.end == math.inf for age in ages.values())
     bands = {}
     for key, age in ages.items():
         if age.form == "band":
@@ -134,8 +135,8 @@ def _close(ages: dict[int, Age], given: dict[int, bool]) -> dict[int, Band]:
             k = bisect.bisect_left(starts, age.start)
             if k == len(steps):
                 end = age.start + (steps[-1] if steps else 1)
-            elif 0 < k < len(steps) - 1 and steps[k - 1] == steps[k + 1] == 1 < steps[k]:
-                end = age.start + 1  # a row is missing among single ages
+            elif k and steps[k - 1] == 1 and (steps[k + 1 : k + 2] == [1] or (k > 1 and steps[k] > 10 and ends_open)):
+                end = age.start + 1  # rows are missing among single ages
             else:
                 end = starts[k + 1]
             bands[key] = (age.start, end)

@@ -12,6 +12,7 @@ from ibmpop._io import labels, measures, values, words
 from ibmpop._io.layout import LONG_LAYOUT, Block, ages_across
 
 _LETTER = re.compile(r"(?:\w\w+ )*([mfwhteb])|([mfwht])(?: \w\w+)+")
+_FLAG = re.compile(r"[a-eg-ln-vx-z()*]{1,3}")
 _GENERIC_LABEL = re.compile(r"(\d+) (?:auspraegung|auspragung|variable attribute) label")
 _GENERIC_OTHER = re.compile(r"\d+ (?:merkmal|auspraegung|auspragung|variable|variable attribute) (?:code|label)")
 
@@ -109,7 +110,9 @@ def _role(column: Column, age: int | None) -> str:
         return "number"
     if role:
         return role
-    if not any(column.headings[:1]) and (age is None or column.index < age) and all(map(labels.year, sample)):
+    if not column.name and age is not None and column.index > age and all(map(_FLAG.fullmatch, sample)):
+        return "skip"
+    if not column.name and (age is None or column.index < age) and all(map(labels.year, sample)):
         return "year"
     if numeric or measures.is_generic(column.name):
         return "number"
@@ -191,8 +194,8 @@ def _read_headings(numeric: list[Column], across: dict[int, str | None]) -> None
         found += [("both", text) for text in rest if words.is_total(text)]
         if found and "sex" not in column.axes:
             column.axes["sex"], text = found[0]
-            if len(text.split()) <= 2:
-                rest.remove(text)
+            place = rest.index(text)
+            rest[place : place + 1] = filter(None, [_without_sex(text)])
         # Actuaries write x for a man's age and y for a woman's.
         if {"qx", "qy"} <= names and words.fold(column.name) in ("qx", "qy"):
             column.axes.setdefault("sex", "male" if words.fold(column.name) == "qx" else "female")
@@ -200,6 +203,13 @@ def _read_headings(numeric: list[Column], across: dict[int, str | None]) -> None
             if year := labels.year_in(text):
                 column.axes.setdefault("year", text if labels.year(text) else str(year))
         column.remainder = [text for text in rest if not labels.year(text)]
+
+
+def _without_sex(heading: str) -> str:
+    parts = re.split(r"[\s_,]+", heading)
+    if words.is_total(heading) or words.BOTH.fullmatch(words.fold(heading)):
+        return ""
+    return " ".join(part for part in parts if len(part) > 1 and not words.sex_in(part) and words.role(part) != "sex")
 
 
 def _find_durations(block: Block, columns: list[Column], age: int) -> None:

@@ -50,7 +50,7 @@ def age(label: str) -> Age | None:
         return None
     if re.fullmatch(r"\w+ ?:.+", label):
         return age(label.partition(":")[0].strip()) or age(label.partition(":")[2].strip())
-    text = words.plain(label)
+    text = words.plain(label.replace("&lt;", "<").replace("&gt;", ">"))
     if words.is_total(label) or words.UNKNOWN.search(words.fold(label)) or text in ("999", "_t"):
         return Age("none")
     if text in ("y_open", "open-ended age class"):
@@ -58,6 +58,7 @@ def age(label: str) -> Age | None:
     if re.fullmatch(r"\d+(?:[.,]\d+)?(?:e[-+]?\d+)?", text):
         value = float(text.replace(",", "."))
         return Age("edge", value) if value <= OLDEST else None
+    text = re.sub(r"^(?:agegroup_)?(?:age|years)(?=lt|ge\d)", "", text)
     single = re.fullmatch(r"y\d+|.*hriger?", text)
     text = re.sub(r"\[(?:note )?\w\]|\((?:\d|[a-z])\)|\*", "", text).replace("_", " ").replace("one", "1")
     text = " ".join(_FILLER.sub(" ", re.sub(r"\bd'un\b|\bun\b", "1", text)).split())
@@ -94,12 +95,14 @@ def age_heading(label: str) -> tuple[str, str | None] | None:
     if age(label):
         return label, None
     text = words.plain(label).replace("_", " ")
+    sex: str | None
     if letter := re.fullmatch(r"([mf]) ?(\d.*)", text):
         rest, sex = letter[2], "male" if letter[1] == "m" else "female"
     elif words.sex_in(text) in ("male", "female"):
         rest, sex = words.FEMALE.sub("", words.MALE.sub("", text)).strip(" ,:"), str(words.sex_in(text))
     else:
-        return None
+        rest, sex = text, None
+    rest = re.sub(r"^(?:population|pop|persons)(?![a-z])\W*", "", rest)
     return (rest, sex) if age(rest) else None
 
 

@@ -98,11 +98,20 @@ def _is_fact(row: Row) -> bool:
     return (first.endswith(":") and len(first) > 1) or first.startswith("# ") or words.fold(first) == "table"
 
 
+def _is_number(cell: str) -> bool:
+    return values.is_value(cell) and not re.match(values.MISSING, cell)
+
+
+def _is_rule(row: Row) -> bool:
+    """Tell whether a row is only dashes or the like: a drawn line, or units that are none."""
+    return not "".join(_cells(row)).strip("-=_. \u2013\u2014")
+
+
 def ages_across(row: Row) -> list[int]:
     """Return the columns of a row that are headed by ages, if it is such a header."""
     found = {k: heading for k, cell in enumerate(row) if cell and (heading := labels.age_heading(cell))}
     ages = [age for label, _ in found.values() if (age := labels.age(label)) and age.form != "none"]
-    steps = [b.start - a.start for a, b in itertools.pairwise(ages)]
+    steps = [b.start - a.start for a, b in itertools.pairwise(ages) if b.form == "edge"]
     if any(values.is_value(cell) and k not in found and cell != "x" for k, cell in enumerate(row)):
         return []
     if sum(age.form != "edge" for age in ages) >= 2 or (len(ages) >= 2 and not any(map(values.is_value, row))):
@@ -117,7 +126,7 @@ def _is_axis(row: Row, above: Row | None) -> bool:
     """Tell whether a row with numbers in it is a header all the same: of years, ages or durations."""
     cells = _cells(row)
     numeric = [cell for cell in cells if values.is_value(cell) and cell != "x"]
-    if not numeric:
+    if not numeric or not any(_is_number(cell) or labels.age(cell) for cell in cells):
         return True
     stub = row[0]
     if stub and ("\\" in stub or words.role(stub) in _AGE_ROLES) and not labels.age(stub):
@@ -128,6 +137,9 @@ def _is_axis(row: Row, above: Row | None) -> bool:
     if all(map(labels.year, numeric)):
         first = cells.index(numeric[0])
         return not named and not any(map(labels.age, cells[:first])) and not any(map(_is_band, cells[first:]))
+    over = [name for name, cell in zip(above or row, row, strict=True) if above and values.is_value(cell)]
+    if over and all(over) and len(set(over)) == len(over):
+        return False
     spanning = above is not None and 2 * len(_cells(above)) <= len(cells)
     return (spanning or not named) and bool(ages_across(row))
 
@@ -154,6 +166,8 @@ class _Scanner:
         first = np.searchsorted(self.filled, position)
         for index in self.filled[first : first + _PREAMBLE].tolist():
             row: Row = self.grid.row(index)
+            if _is_rule(row):
+                continue
             if above and len(_cells(row)) > 1 and not _is_fact(row) and any(map(values.is_value, row)):
                 previous = above[-1][1]
                 under_ages = _is_axis(previous, None) and ages_across(previous) and words.role(row[0]) is None
@@ -169,13 +183,18 @@ class _Scanner:
         start = end
         while start and end - start < _HEADER_ROWS:
             position, row = above[start - 1]
-            alone = len(_cells(row)) == 1 and row[0] is not None and words.role(row[0]) is None
-            if _is_fact(row) or alone or (start < end and position + 1 < above[start][0] and not self._spans(row)):
+            # A title has one cell, or a few in a row where it had commas.
+            filled = len(_cells(row))
+            split = (
+                start < end and all(row[:filled]) and filled < len(_cells(above[end - 1][1])) and " " in (row[0] or "")
+            )
+            alone = (filled == 1 or split) and row[0] is not None and words.role(row[0]) is None
+            if _is_fact(row) or alone or (start < end and not self.counts[position + 1] and not self._spans(row)):
                 break
             if not _is_axis(row, None):
                 break
             start -= 1
-        header = [row for _, row in above[start:end]]
+        header = [tuple(None if cell == "-" else cell for cell in row) for _, row in above[start:end]]
         if not header:
             return None
         facts = {}
@@ -222,10 +241,11 @@ class _Scanner:
             def rank(k: int) -> tuple[bool, bool, bool]:
                 cells = sample[:, k].drop_nulls().head(20).to_list()
                 is_id = words.fold(header[-1][k] or "").endswith(" id")
-                same = header[-1][k] == header[-1][named[0]]
-                return not is_id, words.role(header[-1][k]) == "issue_age", same or all(map(labels.age, cells))
+                return not is_id, words.role(header[-1][k]) == "issue_age", all(map(labels.age, cells))
 
-            return max(named, key=rank)
+            # Panels side by side repeat the name, and are read from the left.
+            best = header[-1][max(named, key=rank)]
+            return next(k for k in named if header[-1][k] == best)
         if across:
             return None
         for k in range(min(len(first), 60)):
@@ -283,8 +303,10 @@ class _Scanner:
         headings: dict[int, str] = {}
         for index in gap:
             row: Row = self.grid.row(index)
+            if _is_rule(row) and not last:
+                continue
             cells = _cells(row)
-            numbers = [cell for cell in cells[1:] if re.match(values.NUMBER_LIKE, re.sub(values.FLAG, "", cell))]
+            numbers = any(map(_is_number, cells[1:]))
             if row in block.header:
                 if headings or not self.counts[index - 1]:
                     return False

@@ -57,10 +57,13 @@ _GENERIC = re.compile(
     "(?:obs |observation |display |numeric |fact )?(?:value|valeur|wert|valor)s?(?: numeric)?|val|numeric|estimate"
 )
 _PER = re.compile(
-    r"\b(?:per|pour|je|pro|por(?: cada)?|p|x|times|auf) (1(?: ?000){1,2}|10{1,2} ?000|100|mil|mille|thousand|tausend"
-    r"|cent|ciento|hundred thousand|million)\b(?! \d)|^(10{3,5}|1 000) ?n? ?[qm] ?x?\b|(‰|\bpromille\b|\bpermille\b)"
+    r"\b(?:per|pour|je|pro|por(?: cada)?|p|x|times|auf) ?(10{0,2}(?: ?000){1,2}|100|10{0,2} ?k|1 ?m|mil|mille|thousand"
+    r"|tausend|cent|ciento|(?:100|hundred) thousand|(?:1 )?million)(?![a-z\d])(?! \d)"
+    r"|^(10{3,5}|1 000) ?n? ?[qm] ?x?\b|‰|\bpromille\b"
 )
-_NUMBER_WORDS = {"cent": 1e2, "ciento": 1e2, "hundred thousand": 1e5, "million": 1e6}
+# Any other word of `_PER` is a thousand.
+_NUMBER_WORDS = {"cent": 1e2, "ciento": 1e2, "10k": 1e4, "100k": 1e5, "100thousand": 1e5, "hundredthousand": 1e5}
+_NUMBER_WORDS |= {"1m": 1e6, "million": 1e6, "1million": 1e6}
 _PERCENT = any_of("%|percent(?:age)?|prozent|pourcentage|porcentaje")
 _IN_PERCENT = re.compile(r"\(%\)|\b(?:in|en) (?:%|percent|prozent|pourcent)|\bpercentage")
 _MULTIPLES = (
@@ -119,7 +122,7 @@ def _unit(text: str, people: bool, prose: bool) -> float | None:
         return None
     if per := _PER.search(folded):
         number = (per[1] or per[2] or "1000").replace(" ", "")
-        return 1 / (float(number) if number.isdigit() else _NUMBER_WORDS.get(per[1], 1e3))
+        return 1 / (float(number) if number.isdigit() else _NUMBER_WORDS.get(number, 1e3))
     in_percent = _IN_PERCENT.search(words.plain(text)) if prose else _PERCENT.search(folded)
     return 0.01 if in_percent else None
 
@@ -247,8 +250,7 @@ def select(measures: dict[int, Measure], block: Block, people: bool, kind: str |
         if of("m", "q"):
             raise DataError(f"kind={kind!r} contradicts the header {block.shown}; leave it out")
     preferences = [
-        ("m", of("m", certain=True)),
-        ("m", of("m")),
+        ("m", of("m") and of("m", "rate")),
         ("q", of("q", certain=True)),
         ("m", of("rate")),
         ("q", of("q")),

@@ -136,14 +136,19 @@ def _header(rows: list[Row], wanted: set[str], alone: bool) -> int:
     # An index may have no name.
     wide = {k for k, cells in filled.items() if len(cells) + (rows[k][0] is None) >= width}
     remarks = {k for k, cells in filled.items() if cells[0].endswith(":") or cells[0].startswith(("# ", "```"))}
+    over_data = {k - 1 for k in data} - remarks
     data = [k for k in data if k in wide and k not in remarks]
-    named = [k for k in filled if known[k] and k not in remarks and (k in wide or known[k] > 1 or k + 1 in data)]
+    # A title with a year after a comma is no data, if it comes right before the header.
+    if data and data[0] == min(filled) and data[1:2] != [data[0] + 1]:
+        data = data[1:]
+    named = [k for k in filled if known[k] and k not in remarks and (k in wide or known[k] > 1 or k in over_data)]
     # Details of an export, above the header, can pass for data: so a row of known names counts wherever it is.
     above = [k for k in filled if k not in remarks and (not data or k < data[0]) and (k in wide or k + 1 in data)]
     if named and not any(k < named[0] and k + 1 in data and k + 2 in data and k + 2 < named[0] for k in above):
         following = next((k for k in data if k > named[0]), _MARGIN)
         return max((k for k in named if k < following), key=lambda k: (known[k], k in wide))
     # Among several sheets, one of notes must not pass for a population.
+    above = [k for k in above if not any(map(_is_datum, filled[k]))]
     if above and (alone or (width > 1 and len(data) > 1)):
         return max(above, key=lambda k: min(len(filled[k]), width))
     first = next(iter(filled.values()))
@@ -186,13 +191,16 @@ def _end_of_data(body: pl.DataFrame, header: Row) -> int:
         apart = not filled[max(position - 5, 0) : position].all()
         sparse = len(cells) < full
         if words.is_total(first):
-            note = column in typed or (sparse and not any(_DATE_LIKE.fullmatch(cell) for _, cell in cells))
+            note = column in typed or (
+                sparse and dated > 0 and not any(_DATE_LIKE.fullmatch(cell) for _, cell in cells)
+            )
         elif _is_datum(first) or values.is_value(first):
             note = False
         elif marked:
             note = column in typed or (sparse and not dated)
         else:
-            prose = len(first.split()) > 3 or (len(cells) == 1 and sparse and column in typed)
+            alone = len(cells) == 1
+            prose = ((alone or column in typed) and len(first.split()) > 3) or (alone and sparse and column in typed)
             note = bool(typed) and not dated and (prose or (apart and (sparse or " " in first)))
         if not note:
             break
@@ -237,7 +245,8 @@ def _convert(frame: pl.DataFrame, sheet: Sheet, day_first: bool | None) -> pl.Da
         _recognise(cells)
         if cells.dtype == pl.String and (sheet.typed is None or cells.name in (*_TIMES, "age", "male", "out"))
         else cells
-        for cells in frame
+        # Polars takes some names, such as `*`, for patterns.
+        for cells in (cells if cells.name in _OURS else cells.alias("") for cells in frame)
     ]
     marks = {mark for column in read if isinstance(column, Numbers) for mark in column.marks}
     orders = {order for column in read if isinstance(column, Dates) for order in column.orders}
@@ -255,7 +264,7 @@ def _convert(frame: pl.DataFrame, sheet: Sheet, day_first: bool | None) -> pl.Da
             cells = _numbers(column, what, marks, sheet.mark)
         else:
             cells = column
-        result.append(_conform(cells.alias(name), what))
+        result.append(_conform(cells.alias(name if name in _OURS else ""), what).alias(name))
     return pl.DataFrame(result)
 
 

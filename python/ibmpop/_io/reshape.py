@@ -143,8 +143,6 @@ def _stub(block: Block, columns: list[Column]) -> pl.DataFrame:
             axes[role] = cells
         elif role == "section":
             keys.setdefault(role, cells)
-    if "duration" not in axes and any(words.role(column.name) == "issue_age" for column in columns):
-        axes.pop("duration_end", None)
     indicator = pl.Series([""]).new_from_index(0, len(block.rows))
     for cells in indicators:
         indicator = indicator + "\n" + cells
@@ -204,12 +202,14 @@ def _true_keys(stub: pl.DataFrame, candidates: dict[str, pl.Series]) -> dict[str
             needed = rest
     if "age" in stub.columns and stub["age"].n_unique() > 1:
         # Numbers that differ on nearly every row are values, though they would make repeated rows look distinct.
-        needed = [name for name in needed if not is_numeric(name) or 2 * levels[name] <= stub.height]
+        needed = [
+            name for name in needed if name == "cohort" or not is_numeric(name) or 2 * levels[name] <= stub.height
+        ]
     groups = distinct(group, needed)
     kept = {}
     for name, column in candidates.items():
         is_code = not is_numeric(name) or re.search(r"(?:id|code|cohort)$", name) or column.str.contains(r"^0\d").any()
-        constant = levels[name] == 1 and (is_code or stub.height > 1)
+        constant = levels[name] == 1 and (is_code or (stub.height > 1 and column.str.contains(r"^\d+$").all()))
         if name in needed or constant or (is_code and distinct(group, [*needed, name]) == groups):
             kept[name] = column
     return kept

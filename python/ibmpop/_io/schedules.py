@@ -11,12 +11,11 @@ import polars as pl
 from ibmpop._errors import DataError
 from ibmpop._io import bands, values
 from ibmpop._io.layout import find_blocks
-from ibmpop._io.reshape import KEY, Long, lengthen
+from ibmpop._io.reshape import KEY, lengthen
 from ibmpop._io.source import choose, reading
 
 # The rate that stands for a probability of 1: the event follows within a fraction of a second.
 _CERTAIN = 1e9
-_OURS = ("age", "age_end", "issue_age", "duration", "duration_end", "year", "male", "count", "rate")
 
 
 def read_pyramid(path: str | os.PathLike[str], *, sheet: str | int | None = None) -> pl.DataFrame:
@@ -37,10 +36,10 @@ def read_pyramid(path: str | os.PathLike[str], *, sheet: str | int | None = None
         OSError: If it cannot be opened.
     """
     with reading(path) as pages:
-        long = lengthen(choose(pages, sheet, find_blocks, "no table by age"), people=True, kind=None)
-        if "duration" in long.frame.columns:
-            long = Long(long.frame.rename({"duration": KEY + "duration "}), long.kind, long.bare)
-        frame = bands.resolve(long.frame, _groups(long.frame), people=True)
+        frame = lengthen(choose(pages, sheet, find_blocks, "no table by age"), people=True, kind=None).frame
+        if "duration" in frame.columns:
+            frame = frame.rename({"duration": KEY + "duration "})
+        frame = bands.resolve(frame, _groups(frame), people=True)
         return _finish(frame.with_columns(count=_narrow(frame["value"])), ["age", "age_end"], "count")
 
 
@@ -149,6 +148,17 @@ def _narrow(numbers: pl.Series) -> pl.Series:
     return numbers.cast(pl.Int64) if values.is_whole(numbers) else numbers
 
 
+def _typed(key: pl.Series) -> pl.Series:
+    """Return a key as ints or bools where it is such. Codes with leading zeros stay text."""
+    present = values.blank_missing(key)
+    whole = present.null_count() < len(key) and present.str.contains(r"^(?:0|-?[1-9][0-9]{0,17})(?:[.,]0)?$").all()
+    # Two marks for a missing value may be two levels, which must not become one null.
+    if whole and key.n_unique() == present.n_unique():
+        return present.str.replace(r"[.,]0$", "").cast(pl.Int64)
+    truths = values.truths(key)
+    return key if truths is None else truths
+
+
 def _finish(frame: pl.DataFrame, axes: list[str], value: str) -> pl.DataFrame:
     if frame[value].null_count() == frame.height:
         raise DataError("the table has no values")
@@ -158,13 +168,9 @@ def _finish(frame: pl.DataFrame, axes: list[str], value: str) -> pl.DataFrame:
     groups: dict[str, pl.Series] = {}
     for key in (name for name in frame.columns if name.startswith(KEY)):
         name = key.removeprefix(KEY).strip()
-        while name in groups or (name in _OURS and (name in (*axes, value, "year", "male"))):
+        while name in (*groups, *axes, value, "year", "male"):
             name += "_key"
-        # Codes with leading zeros stay text.
-        whole = frame[key].str.contains(r"^(?:0|-?[1-9][0-9]{0,17})(?:[.,]0)?$").all()
-        truths = None if whole else values.truths(frame[key])
-        cells = frame[key].str.replace(r"[.,]0$", "").cast(pl.Int64) if whole else frame[key]
-        groups[name] = cells if truths is None else truths
+        groups[name] = _typed(frame[key].alias(""))
     keys = list(groups)
     if "year" in frame.columns:
         groups["year"] = _narrow(frame["year"])

@@ -67,9 +67,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[list[Page]]:
         raise DataError(f"{os.path.basename(path)}: {error}") from error.__cause__
 
 
-def choose(
-    pages: list[Page], sheet: str | int | None, find: Callable[[Sheet], list[tuple[str, T]]], missing: str = ""
-) -> T:
+def choose(pages: list[Page], sheet: str | int | None, find: Callable[[Sheet], list[tuple[str, T]]], missing: str) -> T:
     """Return the table that `sheet` names. `find` gives the titled tables of one sheet, or says why it has none."""
     if isinstance(sheet, bool) or not (sheet is None or isinstance(sheet, (str, numbers.Integral))):
         raise DataError(f"sheet must be a name or a number from 1, not {sheet!r}")
@@ -79,7 +77,7 @@ def choose(
             sheet = None
         return _pick(tables, sheet)
     if sheet is not None:
-        # A pair of names reaches the tables of a sheet that has several.
+        # "Name#2" is the second table of a sheet that has several.
         name, _, number = sheet.rpartition("#") if isinstance(sheet, str) else ("", "", "")
         inner = number.isdecimal() and len(number) < 9 and all(page.name != sheet for page in pages)
         page = _pick([(page.name, page) for page in pages], name if inner else sheet)

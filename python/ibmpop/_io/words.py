@@ -69,7 +69,7 @@ _ROLES = {
     "|age a l (?:entree|adhesion)|edad de entrada",
     "duration_end": "duration end",
     "duration": "durations?|dur|policy year|duree|anciennete|dauer|duracion",
-    "age": f"x|x n|(?:(?:{_START}|exact|attained|att|single|year|years|of|five|5|vollendetes|groupes?|classes?|tranches?"
+    "age": f"x|x n|(?:(?:{_START}|exact|attained|att|single|years?|of|five|vollendetes|groupes?|classes?|tranches?"
     f"|d|grupos?|quinquenal(?:es)?|de|la|mother s|maternal|dim|\\d+) )*"
     f"(?:{_AGE})(?! specific)(?: .*)?",
     "cohort": "(?:birth )?cohorte?|year of birth|birth year|generation|annee de naissance|geburtsjahr(?:gang)?"
