@@ -177,6 +177,16 @@ def test_a_sex_and_a_group_in_one_heading(read):
     ]
 
 
+def test_comments_and_numbered_footnotes(read):
+    text = "age,count\n0,1\n# checked twice\n1,2\n\nFootnotes\n1,All of these figures are synthetic\n"
+    assert read(text).rows() == [(0, 1, 1), (1, 2, 2)]
+
+
+def test_the_unit_at_the_top_holds_for_every_table(read):
+    text = "Population in thousands\nNorth\nage,count\n0,1\n\nSouth\nage,count\n0,3\n"
+    assert read(text, sheet=2)["count"].to_list() == [3000]
+
+
 def test_regions_across(read):
     assert read("Age,North,South\n0,1,2\n").select("group", "count").rows() == [("North", 1), ("South", 2)]
 
@@ -206,6 +216,8 @@ def test_stacked_tables_are_chosen_by_number(read):
         ("age,count\n0-4,1\n5-9,2\nOct-14,3\n", "row 4.*Oct-14"),
         ("age,count\n0-9,1\n5-14,2\n", "overlaps"),
         ("age,count\n0,about 5\n1,2\n2,3\n", "row 2.*about 5"),
+        ("age,count\n0-4,about 5\n5-9,2\n10-14,3\n", "row 2.*about 5"),
+        ("age,count\n0,1\nChecked:,yes\n1,2\n", "row 4 looks like data"),
         ("age,count\n0,-5\n", "negative"),
         ("age,count\n0,1,5\n1,2,5\n", "row 2"),
         ("age,sex,count\n0,0,1\n0,1,2\n", "sex '0'"),

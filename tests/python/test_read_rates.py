@@ -168,6 +168,7 @@ def actuarial(axes, rows, content="Annuitant Mortality", scaling=0):
     "text",
     [
         actuarial("Age,Duration", "1,2\n40,0.1,0.2\n41,1,\n"),
+        actuarial("Age,Duration", "1,2\n40,0.1,0.2\n41,1,\n").upper(),
         "issue_age,duration,qx\n40,1,0.1\n40,2,0.2\n41,1,1\n",
         "Select probabilities\nIssue age,0,1\n40,0.1,0.2\n41,1,\n",
         "Select probabilities\nIss. Age,1,Ult.,Att. Age\n40,0.1,0.2,41\n41,1,,42\n",
@@ -205,6 +206,7 @@ def test_kind_settles_an_unclear_file(read):
         ("age,qx\n0,0.1\n", {"kind": "q"}, "kind must be"),
         ("age,qx\n0-4,0.1\n5+,0.5\n", {}, "open band"),
         ("age,mortality rate,lx\n0,0.1,1000\n", {}, "kind="),
+        ("Ultimate mortality rates\nAge,Male,Female\n0,0.1,0.1\n", {}, "kind="),
         ("age,lx,ex\n0,1000,80\n", {}, "neither rates nor probabilities"),
         ("Deaths (period 1x1)\nAge,Male,Female\n0,0.5,0.5\n", {}, "neither rates nor probabilities"),
         (actuarial("Age", "1\n40,0.1\n", content="Projection Scale"), {}, "neither rates nor probabilities"),

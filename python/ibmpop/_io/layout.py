@@ -44,6 +44,7 @@ class Block:
     rows: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))
     # Lines between the data rows that apply to those below them, by row.
     headings: dict[int, str] = field(default_factory=dict)
+    # The text above and below all the tables of the sheet.
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -68,6 +69,7 @@ def find_blocks(sheet: Sheet) -> list[tuple[str, Block]]:
     while started := scanner.start(position):
         block, first = started
         if blocks:
+            scanner.refuse_strays(blocks[-1], first - len(block.header))
             # What the top of the file says of all its tables.
             block.facts = blocks[0].facts | block.facts
         position = scanner.extend(block, first)
@@ -80,8 +82,12 @@ def find_blocks(sheet: Sheet) -> list[tuple[str, Block]]:
         raise NoTableError(
             f"no table by age with values was found; the header seems to be {show(widest)}. {LONG_LAYOUT}"
         )
+    scanner.refuse_strays(blocks[-1], grid.height)
     below = scanner.filled[scanner.filled >= position][:30]
-    blocks[-1].notes = [_line(grid.row(int(row))) for row in below]
+    notes = [_line(grid.row(int(row))) for row in below]
+    for block in blocks:
+        # The last line above the first table is its own; those before it may speak of all.
+        block.notes = notes + blocks[0].title[:-1]
     return [(block.name, block) for block in blocks]
 
 
@@ -122,6 +128,23 @@ def ages_across(row: Row) -> list[int]:
     return []
 
 
+def _has_age(row: Row, above: Row) -> bool:
+    return any(
+        cell and words.role(name) in _AGE_ROLES and labels.age(cell) for name, cell in zip(above, row, strict=True)
+    )
+
+
+def _is_data(row: Row, above: Row) -> bool:
+    """Tell whether a row can be the first of a table's data."""
+    if len(_cells(row)) < 2 or _is_fact(row):
+        return False
+    if not any(map(values.is_value, row)):
+        # Its values are bad, which is to be reported, not taken for more headings.
+        return _has_age(row, above) and any(map(_is_band, row)) and not ages_across(row)
+    under_ages = _is_axis(above, None) and ages_across(above) and words.role(row[0]) is None
+    return bool(under_ages) or not _is_axis(row, above)
+
+
 def _is_axis(row: Row, above: Row | None) -> bool:
     """Tell whether a row with numbers in it is a header all the same: of years, ages or durations."""
     cells = _cells(row)
@@ -131,9 +154,7 @@ def _is_axis(row: Row, above: Row | None) -> bool:
     stub = row[0]
     if stub and ("\\" in stub or words.role(stub) in _AGE_ROLES) and not labels.age(stub):
         return True
-    named = above is not None and any(
-        words.role(name) in _AGE_ROLES and cell and labels.age(cell) for name, cell in zip(above, row, strict=True)
-    )
+    named = above is not None and _has_age(row, above)
     if all(map(labels.year, numeric)):
         first = cells.index(numeric[0])
         return not named and not any(map(labels.age, cells[:first])) and not any(map(_is_band, cells[first:]))
@@ -164,15 +185,14 @@ class _Scanner:
         """Return the next table's header, and the row after it."""
         above: list[tuple[int, Row]] = []
         first = np.searchsorted(self.filled, position)
-        for index in self.filled[first : first + _PREAMBLE].tolist():
+        # The cost of a row follows its width, so a very wide sheet gets fewer.
+        depth = min(_PREAMBLE, max(25, 50_000 // self.grid.width))
+        for index in self.filled[first : first + depth].tolist():
             row: Row = self.grid.row(index)
             if _is_rule(row):
                 continue
-            if above and len(_cells(row)) > 1 and not _is_fact(row) and any(map(values.is_value, row)):
-                previous = above[-1][1]
-                under_ages = _is_axis(previous, None) and ages_across(previous) and words.role(row[0]) is None
-                if (under_ages or not _is_axis(row, previous)) and (started := self._header(above, index)):
-                    return started
+            if above and _is_data(row, above[-1][1]) and (started := self._header(above, index)):
+                return started
             above.append((index, row))
         return None
 
@@ -200,7 +220,8 @@ class _Scanner:
         facts = {}
         for _, row in above[:start]:
             if _is_fact(row) and len(_cells(row)) > 1:
-                facts[words.fold(_cells(row)[0].split("->")[-1])] = _cells(row)[1:]
+                name = words.fold(_cells(row)[0].split("->")[-1]).replace("axisname", "axis name")
+                facts[name] = _cells(row)[1:]
         if words.fold(header[-1][0] or "") == "row column" and "axis name" in facts:
             # The Society of Actuaries names its axes above the table.
             header[-1] = ("\\".join(facts["axis name"]), *header[-1][1:])
@@ -276,7 +297,11 @@ class _Scanner:
                 mask = ages.is_in([label for label in distinct if labels.age(label)])
                 # A lone `Total` heads a section, and facts may have a number where the ages are.
                 heads = ages.is_in([label for label in distinct if words.is_total(label)]) & pl.Series(self.counts == 1)
-                mask &= ~heads & ~self.grid["0"].str.contains(r".:$|^Table #").fill_null(False)
+                mask &= ~heads & ~self.grid["0"].str.contains(r"(?i).:$|^table #").fill_null(False)
+                if block.age == 0 and self.grid.width > 1:
+                    # A numbered footnote is no age.
+                    prose = self.grid["1"].str.contains(r"^\D\S* \S+ \S+ \S").fill_null(False)
+                    mask &= ~(prose & pl.Series(self.counts == 2))
             fitting = mask.fill_null(False).to_numpy()
             self._split[key] = np.flatnonzero(fitting), np.flatnonzero(~fitting & (self.counts > 0))
         return self._split[key]
@@ -298,6 +323,19 @@ class _Scanner:
             raise DataError(f"the table under {block.shown} has no row with an age. {LONG_LAYOUT}")
         return int(block.rows[-1]) + 1
 
+    def refuse_strays(self, block: Block, stop: int) -> None:
+        """Refuse rows like a table's own that come after its end, and before `stop`."""
+        data, _ = self._rows(block)
+        strays = data[np.searchsorted(data, block.rows[-1] + 1) : np.searchsorted(data, stop)]
+        strays = strays[self.counts[strays] >= max(2, self.counts[block.rows[-1]] // 2)]
+        for index in strays[:_PREAMBLE].tolist():
+            row: Row = self.grid.row(index)
+            if not _is_axis(row, block.header[-1]) and not _is_fact(row):
+                raise DataError(
+                    f"row {index + 1} looks like data, but the table above it ended at row {block.rows[-1] + 1} "
+                    f"and no new header was found: {show(row)}"
+                )
+
     def _bridge(self, block: Block, gap: list[int], last: bool) -> bool:
         """Take in the rows between two data rows. Return False if the table ends at them."""
         headings: dict[int, str] = {}
@@ -310,7 +348,9 @@ class _Scanner:
             if row in block.header:
                 if headings or not self.counts[index - 1]:
                     return False
-            elif _is_fact(row) or (last and words.NOTE.match(words.plain(cells[0]))):
+            elif cells[0].startswith("# ") and not last:
+                continue
+            elif (_is_fact(row) and len(cells) > 1) or (last and words.NOTE.match(words.plain(cells[0]))):
                 return False
             elif len(cells) == 1:
                 headings[index] = cells[0]

@@ -158,6 +158,9 @@ class Context:
             found |= {kind for kind, pattern in _KINDS[1:6] if pattern.search(folded)}
         if found >= {"q", "m"} or found == {"q", "rate"}:
             return None
+        text = words.fold(" ".join(self.lines))
+        if found == {"rate"} and "mortality rate" in text and re.search("life table|select|ultimate|actuar", text):
+            return None  # to an actuary, these words mean q
         first = next((kind for line in self.lines if (kind := kind_of(line.split(",")[-1]) or kind_of(line))), None)
         if found and not (self.people and first == "count"):
             return "q" if "q" in found else "rate"

@@ -255,7 +255,8 @@ def _read_values(frame: pl.DataFrame, described: dict[int, Measure], context: Co
 
 def _read_sexes(frame: pl.DataFrame, block: Block, context: Context) -> pl.DataFrame:
     if "sex" not in frame.columns:
-        titled = {sex for line in context.lines if (sex := words.sex_in(line))}
+        lines = [line for line in context.lines if not re.match("sources?|quelle|fuente", words.plain(line))]
+        titled = {sex for line in lines if (sex := words.sex_in(line))}
         fertility = re.search(
             "fertilit|fecond|fecund|birth|geb[ou]r|asfr", words.fold(" ".join([*context.names, *context.lines]))
         )

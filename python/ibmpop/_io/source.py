@@ -103,7 +103,7 @@ def choose(pages: list[Page], sheet: str | int | None, find: Callable[[Sheet], l
         names = ", ".join(f"{position}: {name!r}" for position, name, _ in found[:100])
         raise DataError(f"the file holds {len(found)} tables; choose one with sheet=, by name or number: {names}")
     position, _, table = found[0]
-    return choose(pages, position, find) if table is None else table
+    return choose(pages, position, find, missing) if table is None else table
 
 
 class NoTableError(DataError):
