@@ -36,6 +36,7 @@ RATES = {
     "deaths per thousand": "Age,Deaths per 1000 population\n0,4\n1,0.2\n",
     "per 100k": "age,rate_per_100k\n0,400\n1,20\n",
     "units": "age,rate\n,-\n0,0.004\n1,0.0002\n",
+    "m beside q": "age,q,m\n0,0.1,0.004\n1,0.1,0.0002\n",
     "per mille": "Alter;Sterbeziffer in ‰\n0;4,0\n1;0,2\n",
     "signs": "age,rate\n0,0.4%\n1,0.02%\n",
     "unit in a note": "age,rate\n0,4\n1,0.2\n\nNote: rates are per 1000.\n",

@@ -186,6 +186,8 @@ def _read_headings(numeric: list[Column], across: dict[int, str | None]) -> None
         letters = {}
     names = {words.fold(column.name) for column in numeric}
     for column in numeric:
+        if words.fold(column.name) == "m" and "q" in names and not letters:
+            column.headings[0] = "mx"  # beside q, m is a rate and not the men
         rest = [text for text in column.headings if text != across.get(column.index)]
         if heading := labels.age_heading(across.get(column.index) or ""):
             column.axes |= {"age": heading[0]} | ({"sex": heading[1]} if heading[1] else {})
