@@ -1,0 +1,170 @@
+//! Elementary functions, and the arithmetic of ages.
+//!
+//! `exp` and `log` have no branch and no fused multiply-add, so they vectorise and give the same
+//! bits on every instruction set. Both are within 2 ulps of the true value.
+
+/// The largest int: beyond it, an `f64` no longer tells neighbouring ints apart.
+pub const MAX_INT: f64 = 9_007_199_254_740_991.0;
+
+/// Adding this to a small number rounds it to an int, which then sits in the low bits.
+const ROUNDER: f64 = 6_755_399_441_055_744.0;
+/// ln 2 in two parts, of which the first times any exponent is exact.
+const LN2_HIGH: f64 = f64::from_bits(std::f64::consts::LN_2.to_bits() & !0xffff_ffff);
+const LN2_LOW: f64 = 4.749_325_039_031_672_6e-7;
+
+/// e to the power `x`: the Taylor series of the remainder after taking out a power of two.
+#[inline(always)]
+pub fn exp(x: f64) -> f64 {
+    let x = if x > 710.0 { 710.0 } else { x };
+    let x = if x < -746.0 { -746.0 } else { x };
+    let shifted = x * std::f64::consts::LOG2_E + ROUNDER;
+    let k = shifted - ROUNDER;
+    let r = (x - k * LN2_HIGH) - k * LN2_LOW;
+    let r2 = r * r;
+    let r4 = r2 * r2;
+    let low = (1.0 / 2.0 + r * (1.0 / 6.0)) + r2 * (1.0 / 24.0 + r * (1.0 / 120.0));
+    let middle = (1.0 / 720.0 + r * (1.0 / 5_040.0)) + r2 * (1.0 / 40_320.0 + r * (1.0 / 362_880.0));
+    let high = (1.0 / 3_628_800.0 + r * (1.0 / 39_916_800.0)) + r2 * (1.0 / 479_001_600.0 + r * (1.0 / 6_227_020_800.0));
+    let series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
+    // Two halves of 2^k, so that each is a normal number and the product overflows or underflows properly.
+    let biased = shifted.to_bits().wrapping_sub(ROUNDER.to_bits()).wrapping_add(2046);
+    let half = biased >> 1;
+    series * f64::from_bits(half << 52) * f64::from_bits(biased.wrapping_sub(half) << 52)
+}
+
+/// The natural logarithm: the series of `2 atanh(s)` for a mantissa `(1 + s) / (1 - s)` near 1.
+#[inline(always)]
+pub fn log(x: f64) -> f64 {
+    let (normal, lifted) = if x < f64::MIN_POSITIVE { (x * (1u64 << 54) as f64, 54.0) } else { (x, 0.0) };
+    let floor = std::f64::consts::FRAC_1_SQRT_2.to_bits();
+    let moved = normal.to_bits().wrapping_add(1f64.to_bits() - floor);
+    let k = f64::from_bits(ROUNDER.to_bits() | (moved >> 52)) - (ROUNDER + 1023.0) - lifted;
+    let f = f64::from_bits((moved & ((1 << 52) - 1)) + floor) - 1.0;
+    let s = f / (2.0 + f);
+    let z = s * s;
+    let z2 = z * z;
+    let z4 = z2 * z2;
+    let low = (2.0 / 3.0 + z * (2.0 / 5.0)) + z2 * (2.0 / 7.0 + z * (2.0 / 9.0));
+    let high = (2.0 / 11.0 + z * (2.0 / 13.0)) + z2 * (2.0 / 15.0 + z * (2.0 / 17.0));
+    let tail = z * (low + z4 * (high + z4 * (2.0 / 19.0 + z * (2.0 / 21.0))));
+    let value = k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW));
+    let value = if x < f64::INFINITY { value } else { x };
+    let outside = if x == 0.0 { f64::NEG_INFINITY } else { f64::NAN };
+    if x > 0.0 { value } else { outside }
+}
+
+/// The age at `time`, on the right side of every birthday however the subtraction rounds.
+#[inline]
+pub fn age(time: f64, birth: f64, age_max: f64) -> f64 {
+    let age = time - birth;
+    let whole = (age + ROUNDER) - ROUNDER;
+    if time == birth + age_max {
+        age_max
+    } else if time == birth + whole {
+        whole
+    } else if time < birth + whole && age >= whole {
+        whole.next_down()
+    } else {
+        age
+    }
+}
+
+/// The birth time of someone who has reached `age` at `time`.
+#[inline]
+pub fn birth(time: f64, age: f64) -> f64 {
+    let birth = time - age;
+    if birth + age > time { birth.next_down() } else { birth }
+}
+
+/// A sum from which terms can be taken out again without leaving a trace.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    high: f64,
+    /// The rounding errors of `high`.
+    low: f64,
+    terms: i32,
+    /// How many terms are NaN or infinite; they are kept out of the arithmetic.
+    invalid: i32,
+}
+
+impl Tally {
+    /// Puts `term` in (`sign` 1) or takes it out (`sign` -1).
+    #[inline]
+    pub fn change(&mut self, term: f64, sign: i32) {
+        if !term.is_finite() {
+            self.invalid += sign;
+        } else if term != 0.0 {
+            self.terms += sign;
+            self.add(term * f64::from(sign));
+        }
+    }
+
+    /// Adds everything that was put into or taken out of `other`.
+    pub fn merge(&mut self, other: &Self) {
+        self.terms += other.terms;
+        self.invalid += other.invalid;
+        self.add(other.high);
+        self.low += other.low;
+    }
+
+    #[inline]
+    fn add(&mut self, x: f64) {
+        let sum = self.high + x;
+        let part = sum - self.high;
+        self.low += (self.high - (sum - part)) + (x - part);
+        self.high = sum;
+    }
+
+    /// The sum: exactly 0 without terms, and NaN if one is not finite.
+    #[inline]
+    pub fn value(&self) -> f64 {
+        match (self.invalid, self.terms) {
+            (0, 0) => 0.0,
+            (0, _) => self.high + self.low,
+            _ => f64::NAN,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn close(ours: f64, exact: f64) -> bool {
+        ours == exact || (ours.is_nan() && exact.is_nan()) || ours.to_bits().abs_diff(exact.to_bits()) <= 2
+    }
+
+    #[test]
+    fn exp_and_log_are_within_two_ulps() {
+        let special = [0.0, -0.0, 1.0, -1.0, f64::INFINITY, f64::NEG_INFINITY, f64::NAN, 5e-324, 709.78, 709.79];
+        let grid = (-750_000..750_000).map(|k| f64::from(k) * 0.001_000_3);
+        for x in grid.chain(special) {
+            assert!(close(exp(x), x.exp()), "exp({x}) = {}", exp(x));
+            for y in [x, x.exp(), 1.0 + x * 1e-7] {
+                assert!(close(log(y), y.ln()), "log({y}) = {}", log(y));
+            }
+        }
+    }
+
+    #[test]
+    fn birthdays_are_exact() {
+        for k in 0..10_000 {
+            let born = f64::from(k) * 0.013_7 - 70.0;
+            let birthday = born + 65.0;
+            assert_eq!(age(birthday, born, f64::INFINITY), 65.0);
+            assert!(age(birthday.next_down(), born, f64::INFINITY) < 65.0);
+            assert!(age(born, birth(born, 65.0), f64::INFINITY) >= 65.0);
+        }
+    }
+
+    #[test]
+    fn a_tally_forgets_what_was_taken_out() {
+        let mut tally = Tally::default();
+        for (term, sign) in [(0.1, 1), (1e20, 1), (f64::NAN, 1), (1e20, -1), (f64::NAN, -1)] {
+            tally.change(term, sign);
+        }
+        assert_eq!(tally.value(), 0.1);
+        tally.change(0.1, -1);
+        assert_eq!(tally.value(), 0.0);
+    }
+}

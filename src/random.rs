@@ -1,0 +1,130 @@
+//! Random streams and the laws that effects draw from.
+//!
+//! A stream is named by a key, never by a thread or a position, and a draw is a pure function of
+//! its key and parameters. A draw on a side not taken therefore disturbs no other.
+
+use rand::{Rng, RngExt, SeedableRng, TryRng};
+use rand_distr::{Beta, Binomial, Distribution, Exp1, Gamma, Poisson, StandardNormal};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, error};
+use crate::math::{self, MAX_INT};
+
+/// The generator of the many short streams: it costs nothing to seed.
+pub type Stream = rand_xoshiro::SplitMix64;
+/// The generator of a run that has one long stream.
+pub type LongStream = rand_xoshiro::Xoshiro256PlusPlus;
+
+/// The key of the child `part` of `key`.
+#[inline]
+pub fn mix(key: u64, part: u64) -> u64 {
+    // An odd multiplier unrelated to the generator's own step keeps children off their parent's stream.
+    stream(key ^ part.wrapping_add(1).wrapping_mul(0xd134_2543_de82_ef95)).next_u64()
+}
+
+/// A key for a name.
+pub fn name_key(name: &str) -> u64 {
+    name.bytes().fold(0, |key, byte| mix(key, u64::from(byte)))
+}
+
+/// The stream of a key.
+#[inline]
+pub fn stream(key: u64) -> Stream {
+    Stream::from_seed(key.to_le_bytes())
+}
+
+/// A seed from the operating system, fresh in every process.
+pub fn fresh_seed() -> Result<u64> {
+    rand::rngs::SysRng.try_next_u64().map_err(|cause| error!(Simulation, "no seed could be drawn ({cause}); give one"))
+}
+
+/// A key as a tape's input: an int that an `f64` holds exactly.
+#[inline]
+pub fn key_value(key: u64) -> f64 {
+    (key >> 11) as i64 as f64
+}
+
+/// Uniform on `[0, 1)`.
+#[inline]
+pub fn uniform(rng: &mut impl Rng) -> f64 {
+    key_value(rng.next_u64()) * (1.0 / (1u64 << 53) as f64)
+}
+
+/// Exponential with mean 1.
+#[inline]
+pub fn exponential(rng: &mut impl Rng) -> f64 {
+    Exp1.sample(rng)
+}
+
+/// Uniform on `0..n`, up to a bias of `n / 2^64`.
+#[inline]
+pub fn below(rng: &mut impl Rng, n: usize) -> usize {
+    ((u128::from(rng.next_u64()) * n as u128) >> 64) as usize
+}
+
+/// A family of distributions with up to two parameters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Law {
+    Uniform,
+    Normal,
+    Lognormal,
+    Exponential,
+    Gamma,
+    Weibull,
+    Beta,
+    Poisson,
+    Binomial,
+    Bernoulli,
+    Integers,
+}
+
+impl Law {
+    /// The law's name, how many parameters it has, and what they must satisfy.
+    pub fn signature(self) -> (&'static str, usize, &'static str) {
+        match self {
+            Self::Uniform => ("uniform", 2, "low <= high"),
+            Self::Normal => ("normal", 2, "scale >= 0"),
+            Self::Lognormal => ("lognormal", 2, "sigma >= 0"),
+            Self::Exponential => ("exponential", 1, "scale >= 0"),
+            Self::Gamma => ("gamma", 2, "shape > 0 and scale >= 0"),
+            Self::Weibull => ("weibull", 2, "shape > 0 and scale >= 0"),
+            Self::Beta => ("beta", 2, "a > 0 and b > 0"),
+            Self::Poisson => ("poisson", 1, "0 <= lam <= 1e15"),
+            Self::Binomial => ("binomial", 2, "n >= 0 and 0 <= p <= 1"),
+            Self::Bernoulli => ("bernoulli", 1, "0 <= p <= 1"),
+            Self::Integers => ("integers", 2, "low < high"),
+        }
+    }
+
+    /// The draw numbered `ordinal` under `key`; NaN if the parameters are invalid.
+    #[inline]
+    pub fn draw(self, ordinal: u32, a: f64, b: f64, key: f64) -> f64 {
+        let rng = &mut stream((key as i64 as u64) << 11 ^ u64::from(ordinal).wrapping_mul(0xd134_2543_de82_ef95));
+        match self {
+            Self::Bernoulli if (0.0..=1.0).contains(&a) => f64::from(u8::from(uniform(rng) < a)),
+            Self::Uniform if a <= b && (b - a).is_finite() => a + (b - a) * uniform(rng),
+            _ => self.sample(a, b, rng).unwrap_or(f64::NAN),
+        }
+    }
+
+    #[inline(never)]
+    fn sample(self, a: f64, b: f64, rng: &mut Stream) -> Option<f64> {
+        if !(a.is_finite() && b.is_finite()) {
+            return None;
+        }
+        Some(match self {
+            Self::Normal if b >= 0.0 => a + b * rng.sample::<f64, _>(StandardNormal),
+            Self::Lognormal if b >= 0.0 => math::exp(a + b * rng.sample::<f64, _>(StandardNormal)),
+            Self::Exponential if a >= 0.0 => a * exponential(rng),
+            Self::Gamma if b >= 0.0 => b * Gamma::new(a, 1.0).ok()?.sample(rng),
+            Self::Weibull if a > 0.0 && b >= 0.0 => b * exponential(rng).powf(a.recip()),
+            Self::Beta => Beta::new(a, b).ok()?.sample(rng),
+            Self::Poisson if a == 0.0 => 0.0,
+            Self::Poisson if a <= 1e15 => Poisson::new(a).ok()?.sample(rng),
+            Self::Binomial if (0.0..=MAX_INT).contains(&a) => Binomial::new(a as u64, b).ok()?.sample(rng) as f64,
+            Self::Integers if a < b => rng.random_range(a as i64..b as i64) as f64,
+            _ => return None,
+        })
+    }
+}
