@@ -1,0 +1,99 @@
+"""Polars frames to and from the native module's columns."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ibmpop import _core
+from ibmpop._errors import DataError
+
+NO_ID = np.iinfo(np.int64).min
+_NO_LABEL = np.iinfo(np.uint32).max
+
+
+def _from_pandas(frame: Any) -> pl.DataFrame:
+    """Column by column, because Polars' own conversion needs pyarrow."""
+    columns = []
+    for name, column in frame.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufM":
+            columns.append(pl.Series(str(name), column.to_numpy(copy=True), nan_to_null=True))
+        else:
+            columns.append(_series(str(name), column.astype(object).where(column.notna(), None).tolist()))
+    return pl.DataFrame(columns)
+
+
+def _series(name: str, values: Any) -> pl.Series:
+    try:
+        return pl.Series(name, values)
+    except TypeError:
+        if all(value is None or isinstance(value, (int, float, np.number)) for value in values):
+            return pl.Series(name, [None if value is None else float(value) for value in values])
+        raise
+
+
+def as_frame(data: object, what: str) -> pl.DataFrame:
+    """A Polars or pandas frame, an Arrow table or a dict of columns, as a Polars frame."""
+    if isinstance(data, pl.DataFrame):
+        return data
+    pandas = sys.modules.get("pandas")
+    try:
+        if isinstance(data, pl.LazyFrame):
+            return data.collect()
+        if pandas is not None and isinstance(data, pandas.DataFrame):
+            return _from_pandas(data)
+        if isinstance(data, Mapping):
+            listed = (list, tuple)
+            return pl.DataFrame({k: _series(k, v) if isinstance(v, listed) else v for k, v in data.items()})
+        if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
+            return pl.DataFrame(data)
+    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
+        raise DataError(f"{what} cannot be read as a table: {error}") from None
+    kinds = "a Polars or pandas frame, an Arrow table or a dict of columns"
+    raise DataError(f"{what} must be {kinds}, not {type(data).__name__}")
+
+
+def to_native(column: pl.Series) -> _core.Column | None:
+    """A column as the native module takes it, with numbers as floats if any is null; none for other types."""
+    dtype = column.dtype
+    if isinstance(dtype, (pl.String, pl.Categorical)):
+        column = column.cast(pl.String)
+        column = column.cast(dtype := pl.Enum(column.unique(maintain_order=True).drop_nulls()))
+    if isinstance(dtype, pl.Enum):
+        return column.to_physical().cast(pl.UInt32).fill_null(_NO_LABEL).to_numpy(), dtype.categories.to_list()
+    if dtype == pl.Boolean and not column.null_count():
+        return column.to_numpy()
+    if dtype.is_integer() and not column.null_count():
+        whole = column.cast(pl.Int64, strict=False)
+        if not whole.null_count():
+            return whole.to_numpy()
+    return column.cast(pl.Float64).to_numpy() if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) else None
+
+
+def _ids(name: str, values: Any) -> pl.Series:
+    missing = values == NO_ID
+    nulls = np.count_nonzero(missing)
+    if missing[:nulls].all():
+        return pl.Series(name, dtype=pl.Int64).clear(nulls).append(pl.Series(values[nulls:]))
+    return pl.select(pl.when(~pl.Series(missing)).then(pl.Series(name, values))).to_series()
+
+
+def from_native(
+    columns: Iterable[_core.Taken], *, ids: tuple[str, ...] = (), nulls: bool | tuple[str, ...] = ()
+) -> pl.DataFrame:
+    """A frame from native columns, where `ids` may hold the null id and `nulls` (or all) hold NaN for null."""
+    made: list[pl.Series] = []
+    for name, values, labels in columns:
+        if labels is not None:
+            made.append(pl.Series(name, [*labels, None], dtype=pl.Enum(labels)).gather(pl.Series(values)))
+        elif name in ids:
+            made.append(_ids(name, values))
+        else:
+            column = pl.Series(name, values, nan_to_null=nulls if isinstance(nulls, bool) else name in nulls)
+            missing = len(made[0]) - len(column) if made else 0
+            made.append(column.append(column.clear(missing)) if missing else column)
+    return pl.DataFrame(made)

@@ -1,0 +1,157 @@
+"""The arguments of a run, checked for their Python types and made ready for the native module."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from ibmpop import _core
+from ibmpop._dates import as_time, as_times, as_years
+from ibmpop._errors import DataError, ModelError
+from ibmpop._expr import Expr, to_node, value_node
+from ibmpop._frames import NO_ID, as_frame, to_native
+from ibmpop._run import Run
+
+_TIMES = ("birth", "age", "death", "entry")
+_OTHERS = ("id", "parent", "cause", "out")
+
+
+def whole(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
+    """An int from `low` to `high`; a float that is whole counts, as in `n=1e4`."""
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = low - 1
+    if isinstance(value, bool) or not low <= number <= high:
+        limits = "from 0 to 2**64 - 1" if high == 2**64 - 1 else f"of at least {low}"
+        raise DataError(f"{what} must be an int {limits}, not {value!r}")
+    return number
+
+
+def seed_of(seed: Any) -> int:
+    """The seed, drawn afresh if there is none."""
+    return _core.fresh_seed() if seed is None else whole(seed, "seed", 0, 2**64 - 1)
+
+
+def named(values: Any, what: str, convert: Any = value_node) -> dict[str, Expr]:
+    """A dict of parameters or of observed expressions."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise ModelError(f"{what} must be a dict keyed by names, not {type(values).__name__}")
+    converted = {}
+    for name, value in values.items():
+        try:
+            converted[name] = Expr(convert(value))
+        except ModelError as error:
+            raise ModelError(f"{what}, {name!r}: {error}") from None
+    return converted
+
+
+def nodes(values: Mapping[str, Expr]) -> list[tuple[str, _core.Expr]]:
+    """A dict of expressions as the native module takes it."""
+    return [(name, value._node) for name, value in values.items()]
+
+
+@dataclass
+class Settings:
+    """The options of a run. Once built they are checked, and can be pickled."""
+
+    until: Any
+    start: Any = 0
+    params: Any = None
+    seed: Any = None
+    replicate: Any = 0
+    threads: Any = None
+    observe: Any = None
+    times: Any = None
+    stop: Any = None
+    disable: Any = ()
+    keep: Any = "history"
+    max_population: Any = None
+
+    def __post_init__(self) -> None:
+        self.until, self.start = as_time(self.until, "until"), as_time(self.start, "start")
+        self.params, self.observe = named(self.params, "params"), named(self.observe, "observe", to_node)
+        self.seed, self.replicate = seed_of(self.seed), whole(self.replicate, "replicate", 0)
+        self.threads = None if self.threads is None else whole(self.threads, "threads", 1)
+        self.times = None if self.times is None else as_times(self.times, "times")
+        self.stop = None if self.stop is None else Expr(to_node(self.stop))
+        several = isinstance(self.disable, Iterable) and not isinstance(self.disable, (str, Expr))
+        self.disable = list(self.disable) if several else [] if self.disable is None else [self.disable]
+        if not all(isinstance(name, str) for name in self.disable):
+            raise ModelError(f"disable takes the names of events, not {self.disable!r}")
+        if not isinstance(self.keep, str) or self.keep not in ("history", "alive"):
+            raise DataError(f"keep must be 'history' or 'alive', not {self.keep!r}")
+        if self.max_population is not None:
+            self.max_population = whole(self.max_population, "max_population", 0)
+
+    def native(self) -> _core.Options:
+        """The options as the native module takes them."""
+        return _core.Options(
+            self.until,
+            # A continued run starts at its own time, so the default is passed on as none.
+            self.start or None,
+            nodes(self.params),
+            self.seed,
+            self.replicate,
+            self.threads,
+            nodes(self.observe),
+            self.times,
+            None if self.stop is None else self.stop._node,
+            self.disable,
+            self.keep == "history",
+            self.max_population,
+        )
+
+
+@dataclass
+class Start:
+    """What a run starts from: a `Run`, or a size and columns; and the columns that are only carried."""
+
+    source: Run | _core.Population
+    carried: pl.DataFrame | None = field(default=None)
+
+    @classmethod
+    def of(cls, population: object, traits: tuple[str, ...]) -> Start:
+        """Sort the columns of anything that `simulate` takes as a population."""
+        if population is None:
+            return cls((0, []))
+        if isinstance(population, Run):
+            return cls(population, population._carried)
+        frame = as_frame(population, "the population")
+        names = frame.columns
+        known = {*_TIMES, *_OTHERS, *traits}
+        used = [name for name in names if name in known and not (name == "age" and "birth" in names)]
+        columns = [(name, _column(frame[name])) for name in used]
+        others = [frame[name] for name in names if name not in known]
+        if not others:
+            return cls((frame.height, columns))
+        ids = frame["id"].cast(pl.Int64, strict=False) if "id" in names else pl.int_range(frame.height, eager=True)
+        return cls((frame.height, columns), pl.DataFrame([ids.alias("id"), *others]))
+
+    def native(self) -> _core.Run | _core.Population:
+        """The origin as the native module takes it."""
+        return self.source._run if isinstance(self.source, Run) else self.source
+
+
+def _column(column: pl.Series) -> _core.Column:
+    name, what = column.name, f"the population's column {column.name!r}"
+    if name in _TIMES or column.dtype in (pl.Date, pl.Datetime):
+        if name == "age" and column.dtype.is_temporal():
+            raise DataError(f"{what} holds {column.dtype}; give ages as numbers, or dates in a column 'birth'")
+        column = as_years(column.cast(pl.Float64) if column.null_count() == len(column) else column, what)
+    elif name == "parent" and column.dtype.is_integer():
+        column = column.cast(pl.Int64, strict=False).fill_null(NO_ID)
+    elif name == "out" and column.dtype in (pl.Boolean, pl.Null):
+        column = column.cast(pl.Boolean).fill_null(False)
+    elif name == "cause" and column.null_count() == len(column):
+        column = column.cast(pl.String)
+    native = to_native(column)
+    if native is None:
+        raise DataError(f"{what} holds {column.dtype}, which is no number, bool or label")
+    return native

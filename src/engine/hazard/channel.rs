@@ -1,0 +1,186 @@
+//! Rates taken apart into channels: each a factor fixed for the individual, times a shape.
+
+use super::shape::{Clock, Shape, Span, is_discrete};
+use crate::expr::factor::{self, Product, Rules};
+use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
+use crate::expr::interval::Interval;
+use crate::expr::op::Op;
+use crate::expr::tape::Evaluator;
+
+/// With more rates than this, like ones share a channel: a life then costs no draw for each.
+/// With fewer, each keeps its own stream, so that changing one rate disturbs the others least.
+const FEW: usize = 4;
+
+/// An intensity that depends on nothing but the time and the individual.
+#[derive(Clone, Copy)]
+pub struct Rate {
+    /// The caller's number for it.
+    pub tag: usize,
+    pub root: Id,
+    pub salt: u64,
+    /// Whether it ends the life, so that later channels need look no further.
+    pub lethal: bool,
+}
+
+/// One stream of candidates, for one or more rates.
+#[derive(Clone)]
+pub struct Channel {
+    pub members: Vec<Rate>,
+    pub salt: u64,
+    /// Without clocks, the value of each member. Otherwise the gate, the factor, the offset of each
+    /// clock and the parameters.
+    pub fixed: Evaluator,
+    /// The shape of each member.
+    pub shapes: Evaluator,
+    pub clocks: Vec<Clock>,
+    pub params: usize,
+    pub discrete: usize,
+    /// Whether the factor holds an exponential, which can underflow where the whole rate does not.
+    pub underflows: bool,
+}
+
+/// Some rates as channels, and as the `spare` ones that serve where a factor is negative or extreme.
+#[derive(Clone)]
+pub struct Unit {
+    pub main: std::ops::Range<usize>,
+    pub spare: std::ops::Range<usize>,
+}
+
+struct FixedOrNot;
+
+impl Rules for FixedOrNot {
+    fn kind(&self, graph: &Graph, id: Id) -> Option<u8> {
+        match (graph.reads(id, reads::I_FIELD), graph.reads(id, reads::CLOCK)) {
+            (true, true) => None,
+            (own, _) => Some(own.into()),
+        }
+    }
+
+    fn is_simple(&self, graph: &Graph, product: &Product) -> bool {
+        let timed: Vec<Id> = product.factors.iter().copied().filter(|&id| graph.reads(id, reads::CLOCK)).collect();
+        let fixed = |id| !graph.reads(id, reads::CLOCK);
+        graph.order(&timed, fixed).into_iter().all(|id| !fixed(id) || is_discrete(graph, id))
+    }
+
+    /// `exp(since - t)` is a function of one clock, and would overflow as a product.
+    fn splits_exp(&self, graph: &Graph, terms: &[Id]) -> bool {
+        let is_time = |id: Id| graph.node(id) == Node::Var(Var::Time);
+        !terms.iter().any(|&id| is_time(id) || matches!(graph.node(id), Node::Apply(Op::Neg, [x, ..]) if is_time(x)))
+    }
+}
+
+/// A term: `gate` and `factor` are fixed for the individual.
+#[derive(Clone, Copy)]
+struct Term {
+    gate: Id,
+    factor: Id,
+    shape: Id,
+}
+
+impl Term {
+    fn new(graph: &mut Graph, mut product: Product) -> Self {
+        let fixed = product.take(|id| graph.reads(id, reads::I_FIELD) && !graph.reads(id, reads::CLOCK));
+        Self {
+            gate: graph.join(Op::And, fixed.gates),
+            factor: graph.join(Op::Mul, fixed.factors),
+            shape: product.join(graph),
+        }
+    }
+
+    fn whole(root: Id) -> Self {
+        Self { gate: ONE, factor: ONE, shape: root }
+    }
+
+    fn value(self, graph: &mut Graph) -> Id {
+        Product { gates: vec![self.gate], factors: vec![self.factor, self.shape], added: false }.join(graph)
+    }
+}
+
+fn terms(graph: &mut Graph, root: Id, span: Span) -> Vec<Term> {
+    if !graph.reads(root, reads::CLOCK) {
+        return vec![Term::whole(root)];
+    }
+    let products = factor::terms(graph, &FixedOrNot, root);
+    let added: Vec<bool> = products.iter().map(|product| product.added).collect();
+    let terms: Vec<Term> = products.into_iter().map(|product| Term::new(graph, product)).collect();
+    let never_negative = |term: &Term| {
+        let range = Evaluator::new(graph, &[term.shape]).over(|var| match var {
+            Var::Time => Interval::new(span.start, span.until),
+            Var::Age(_) => Interval::new(0.0, span.age_max),
+            Var::Field(_, field) => match graph.values_of_field[field as usize] {
+                Some(values @ ..usize::MAX) => Interval::new(0.0, (values - 1) as f64),
+                _ => Interval::ALL,
+            },
+            _ => Interval::ALL,
+        });
+        range.lo >= 0.0
+    };
+    if terms.iter().zip(added).all(|(term, added)| !added || never_negative(term)) {
+        terms
+    } else {
+        let product = factor::factors(graph, &FixedOrNot, root);
+        vec![Term::new(graph, product)]
+    }
+}
+
+/// `parts` have one gate and one factor, unless none of them changes with time.
+fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span, deep: bool) -> Channel {
+    let (first, members) = (parts[0].1, parts.iter().map(|part| part.0).collect::<Vec<_>>());
+    let salt = crate::random::mix(members[0].salt, number as u64);
+    let underflows =
+        graph.order(&[first.factor], |_| false).iter().any(|&id| matches!(graph.node(id), Node::Apply(Op::Exp, _)));
+    let (fixed, shape) = if graph.reads(first.shape, reads::CLOCK) {
+        let shape = Shape::new(graph, &parts.iter().map(|part| part.1.shape).collect::<Vec<_>>(), span, deep);
+        let offsets = shape.clocks.iter().map(|clock| clock.offset);
+        ([first.gate, first.factor].into_iter().chain(offsets).chain(shape.params.clone()).collect(), shape)
+    } else {
+        let values: Vec<Id> = parts.iter().map(|part| part.1.value(graph)).collect();
+        (values, Shape { roots: vec![], clocks: vec![], params: vec![], discrete: 0 })
+    };
+    let (fixed, shapes) = (Evaluator::new(graph, &fixed), Evaluator::new(graph, &shape.roots));
+    Channel {
+        members,
+        salt,
+        fixed,
+        shapes,
+        clocks: shape.clocks,
+        params: shape.params.len(),
+        discrete: shape.discrete,
+        underflows,
+    }
+}
+
+/// The channels of `rates`, in units with the lethal ones first.
+pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>, Vec<Unit>) {
+    let mut rates = rates.to_vec();
+    rates.sort_by_key(|rate| !rate.lethal);
+    // Each group is several rates of one term each, or one rate of several terms.
+    let mut groups: Vec<(Option<_>, Vec<(Rate, Term)>)> = Vec::new();
+    for &rate in &rates {
+        let terms = terms(graph, rate.root, span);
+        let likeness = match terms[..] {
+            [term] if rates.len() > FEW && !graph.reads(term.shape, reads::CLOCK) => Some((ONE, ONE, vec![], vec![])),
+            [term] if rates.len() > FEW => {
+                let clocks = Shape::new(graph, &[term.shape], span, true).clocks;
+                Some((term.gate, term.factor, graph.fields(&[term.shape], Who::I), clocks))
+            }
+            _ => None,
+        };
+        let parts = terms.into_iter().map(|term| (rate, term));
+        match groups.iter_mut().find(|group| likeness.is_some() && group.0 == likeness) {
+            Some(group) => group.1.extend(parts),
+            None => groups.push((likeness, parts.collect())),
+        }
+    }
+    let (mut channels, mut units) = (Vec::new(), Vec::new());
+    for (likeness, parts) in groups {
+        let (start, size) = (channels.len(), if likeness.is_some() { parts.len() } else { 1 });
+        channels
+            .extend(parts.chunks(size).enumerate().map(|(number, parts)| channel(graph, parts, number, span, true)));
+        let middle = channels.len();
+        let wholes = parts.iter().take(size).map(|&(rate, _)| (rate, Term::whole(rate.root)));
+        channels.extend(wholes.map(|whole| channel(graph, &[whole], 0, span, false)));
+        units.push(Unit { main: start..middle, spare: middle..channels.len() });
+    }
+    (channels, units)
+}

@@ -1,0 +1,169 @@
+//! The series of a run: sums over the living at chosen times, and the expressions of those sums.
+
+use std::sync::Arc;
+
+use super::fault;
+use crate::error::{Error, Result, bail, error, number};
+use crate::expr::explain::{Cause, Sources, explain};
+use crate::expr::graph::{BIRTH, Graph, Id, Node, Var, reads};
+use crate::expr::lower::{Lowerer, Params, Type};
+use crate::expr::op::Op;
+use crate::expr::tape::Evaluator;
+use crate::expr::tree::Expr;
+use crate::math::{self, MAX_INT, Tally};
+use crate::model::check::Checked;
+use crate::population::Column;
+use crate::population::views::Frame;
+
+/// What is observed, and when.
+pub struct Watch {
+    pub graph: Graph,
+    sources: Sources,
+    pub columns: Vec<(String, Id, Type)>,
+    /// Each sum, and its weight.
+    pub sums: Vec<(Id, Id)>,
+    pub times: Vec<f64>,
+    pub defaults: Params,
+    age_max: f64,
+}
+
+impl Watch {
+    pub fn new(model: &Checked, observe: &[(String, Expr)], params: &Params, times: Vec<f64>) -> Result<Self> {
+        let none = Params::new();
+        let mut lowerer = Lowerer::new(&model.traits, if observe.is_empty() { &none } else { params })?;
+        let mut columns: Vec<(String, Id, Type)> = Vec::new();
+        for (name, expr) in observe {
+            if name == "time" || columns.iter().any(|column| column.0 == *name) {
+                bail!(Model, "observe cannot have a second column named {name:?}");
+            }
+            let scalar = lowerer.scalar(expr).map_err(|error| error.within(format_args!("observe {name:?}")))?;
+            lowerer.confine(expr, scalar.id, reads::TIME | reads::SUM, &format!("observe {name:?}:"))?;
+            columns.push((name.clone(), scalar.id, scalar.ty));
+        }
+        let Lowerer { graph, sources, defaults, .. } = lowerer;
+        let nodes = graph.order(&columns.iter().map(|column| column.1).collect::<Vec<_>>(), |id| graph.is_sum(id));
+        let sums = nodes.into_iter().filter_map(|id| match graph.node(id) {
+            Node::Apply(Op::Sum { .. }, [weight, ..]) => Some((id, weight)),
+            _ => None,
+        });
+        Ok(Self { sums: sums.collect(), graph, sources, columns, times, defaults, age_max: model.age_max })
+    }
+
+    /// The nodes of all columns.
+    pub fn roots(&self) -> Vec<Id> {
+        self.columns.iter().map(|column| column.1).collect()
+    }
+
+    /// The error of a sum whose term is not finite for the individual `id`.
+    #[cold]
+    pub fn bad_term(&self, sum: usize, id: i64, time: f64, scene: fault::Scene) -> Error {
+        let weight = self.sums[sum].1;
+        let nan = crate::expr::explain::evaluate(&self.graph, &[weight], scene)[&weight].is_nan();
+        let cause =
+            if nan { fault::cause(&self.graph, &self.sources, weight, scene) } else { "a term is infinite".into() };
+        error!(Simulation, "observe, for the individual with id {id} at time {}: {cause}", number(time))
+    }
+}
+
+/// One thread's means of observing.
+#[derive(Clone)]
+pub struct Observer {
+    pub watch: Arc<Watch>,
+    /// The weight of each sum, and whether it changes between events.
+    weights: Vec<(Evaluator, bool)>,
+    columns: Evaluator,
+}
+
+impl Observer {
+    pub fn new(watch: Watch) -> Self {
+        let weight = |&(_, id): &(Id, Id)| (Evaluator::new(&watch.graph, &[id]), watch.graph.reads(id, reads::CLOCK));
+        let (weights, columns) =
+            (watch.sums.iter().map(weight).collect(), Evaluator::new(&watch.graph, &watch.roots()));
+        Self { watch: Arc::new(watch), weights, columns }
+    }
+
+    /// Makes `changes` ready for [`Observer::add_spell`].
+    pub fn reset(&self, changes: &mut Vec<Tally>) {
+        changes.clear();
+        changes.resize((self.watch.times.len() + 1) * self.weights.len(), Tally::default());
+    }
+
+    /// Counts someone with these `fields` from `start` up to `stop`, as `changes` from each time to the next.
+    #[inline]
+    pub fn add_spell(&mut self, changes: &mut [Tally], id: i64, fields: &[f64], start: f64, stop: f64) -> Result<()> {
+        if self.weights.is_empty() {
+            return Ok(());
+        }
+        let (watch, width) = (&*self.watch, self.weights.len());
+        let [first, end] = [start, stop].map(|edge| watch.times.partition_point(|&time| time < edge));
+        for (sum, (weight, timed)) in self.weights.iter_mut().enumerate() {
+            let mut from = first;
+            while from < end {
+                let (time, to) = (watch.times[from], if *timed { from + 1 } else { end });
+                let mut input = |var| match var {
+                    Var::Field(_, field) => fields[field as usize],
+                    Var::Age(_) => math::age(time, fields[BIRTH], watch.age_max),
+                    _ => time,
+                };
+                let term = weight.at(input);
+                if !term.is_finite() {
+                    return Err(watch.bad_term(sum, id, time, &mut input));
+                }
+                changes[from * width + sum].change(term, 1);
+                changes[to * width + sum].change(term, -1);
+                from = to;
+            }
+        }
+        Ok(())
+    }
+
+    /// The sums at each time, from their changes.
+    pub fn accumulate(&self, changes: &[Tally]) -> Vec<f64> {
+        let mut running = vec![Tally::default(); self.weights.len()];
+        let cells = changes.iter().take(self.watch.times.len() * running.len()).enumerate();
+        cells
+            .map(|(cell, change)| {
+                let tally = &mut running[cell % self.weights.len()];
+                tally.merge(change);
+                tally.value()
+            })
+            .collect()
+    }
+
+    /// The series at `times`, from the sums at each. A mean over nobody is NaN.
+    pub fn series(&mut self, times: Vec<f64>, sums: &[f64]) -> Result<Frame> {
+        let watch = &*self.watch;
+        let mut values = vec![Vec::with_capacity(times.len()); watch.columns.len()];
+        for (row, &time) in times.iter().enumerate() {
+            let sums = &sums[row * watch.sums.len()..];
+            let mut input = |var| match var {
+                Var::Sum(id) => watch.sums.iter().position(|sum| sum.0 == id).map_or(0.0, |sum| sums[sum]),
+                _ => time,
+            };
+            self.columns.run(input);
+            for (k, (name, root, ty)) in watch.columns.iter().enumerate() {
+                let value = self.columns.value(k);
+                let fault = match value.is_nan().then(|| explain(&watch.graph, &watch.sources, *root, &mut input)) {
+                    Some(Cause::Fault(text)) => text,
+                    None if *ty == Type::INT && value.abs() > MAX_INT => {
+                        "it overflows; ints must be smaller than 2**53".into()
+                    }
+                    _ => String::new(),
+                };
+                if !fault.is_empty() {
+                    bail!(Simulation, "observe {name:?} at time {}: {fault}", number(time));
+                }
+                values[k].push(value);
+            }
+        }
+        Ok(watch.columns.iter().zip(values).fold(
+            Frame::default().with("time", times),
+            |frame, ((name, _, ty), values)| {
+                // Only floats have a null, so a column that needs one is of floats.
+                let mut column = Column::empty(if values.iter().any(|x| x.is_nan()) { &Type::FLOAT } else { ty });
+                values.into_iter().for_each(|value| column.push(value));
+                frame.with(name, column)
+            },
+        ))
+    }
+}

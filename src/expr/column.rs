@@ -1,0 +1,136 @@
+//! Evaluation of a tape on many points at once, with the vector instructions that the machine has.
+
+use std::sync::Arc;
+
+use pulp::{Arch, Simd, WithSimd};
+
+use super::graph::Var;
+use super::op::Op;
+use super::tape::{Step, Tape};
+
+/// The most points in one evaluation.
+pub const LANES: usize = 128;
+/// Lanes are worked in groups of this many: one vector of the widest kind.
+const GROUP: usize = 8;
+
+#[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
+struct Lanes([[f64; GROUP]; LANES / GROUP]);
+
+/// A tape with a column for each register.
+///
+/// Inputs that are the same in every lane are set by [`Columns::fix`], and what depends on them
+/// alone is worked out once.
+#[derive(Clone, Debug)]
+pub struct Columns {
+    tape: Arc<Tape>,
+    registers: Vec<Lanes>,
+    fixed_inputs: Vec<(Var, u32)>,
+    varying_inputs: Vec<(Var, u32)>,
+    fixed_steps: Vec<Step>,
+    varying_steps: Vec<Step>,
+    /// The fixed registers that a varying step or an output reads.
+    spread: Vec<u32>,
+    arch: Arch,
+}
+
+impl Columns {
+    pub fn new(tape: &Arc<Tape>, varies: impl Fn(Var) -> bool) -> Self {
+        let (varying_inputs, fixed_inputs): (Vec<_>, Vec<_>) = tape.inputs.iter().partition(|input| varies(input.0));
+        let mut varying = vec![false; tape.initial.len()];
+        varying_inputs.iter().for_each(|&(_, register): &(Var, u32)| varying[register as usize] = true);
+        let steps = tape.steps.iter().filter(|step| !matches!(step.op, Op::SkipUnless(_) | Op::SkipIf(_)));
+        let (varying_steps, fixed_steps): (Vec<Step>, Vec<Step>) = steps.partition(|step| {
+            varying[step.out as usize] = step.args.iter().any(|&arg| varying[arg as usize]);
+            varying[step.out as usize]
+        });
+        let mut read = vec![false; varying.len()];
+        varying_steps
+            .iter()
+            .flat_map(|step| &step.args)
+            .chain(&tape.outputs)
+            .for_each(|&arg| read[arg as usize] = true);
+        let fixed = fixed_inputs.iter().map(|input| input.1).chain(fixed_steps.iter().map(|step| step.out));
+        let spread = fixed.filter(|&register| read[register as usize]).collect();
+        let registers = tape.initial.iter().map(|&x| Lanes([[x; GROUP]; LANES / GROUP])).collect();
+        let (tape, arch) = (tape.clone(), Arch::new());
+        Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, varying_steps, spread, arch }
+    }
+
+    #[cfg(test)]
+    pub fn with_arch(self, arch: Arch) -> Self {
+        Self { arch, ..self }
+    }
+
+    /// Sets the inputs that do not vary.
+    pub fn fix(&mut self, mut input: impl FnMut(Var) -> f64) {
+        for &(var, register) in &self.fixed_inputs {
+            self.registers[register as usize].0[0][0] = input(var);
+        }
+        for step in &self.fixed_steps {
+            let [a, b, c] = step.args.map(|arg| self.registers[arg as usize].0[0][0]);
+            self.registers[step.out as usize].0[0][0] = step.op.apply(a, b, c, &self.tape.grids);
+        }
+        for &register in &self.spread {
+            let lanes = self.registers[register as usize].0.as_flattened_mut();
+            lanes.fill(lanes[0]);
+        }
+    }
+
+    /// Evaluates `len` lanes, after `fill` has written each varying input.
+    #[inline]
+    pub fn run(&mut self, len: usize, fill: impl FnMut(Var, &mut [f64])) {
+        self.arch.dispatch(Pass { columns: self, len, fill });
+    }
+
+    /// An output of the last evaluation; lanes past its length mean nothing.
+    #[inline]
+    pub fn output(&self, output: usize) -> &[f64] {
+        self.registers[self.tape.outputs[output] as usize].0.as_flattened()
+    }
+}
+
+struct Pass<'a, F> {
+    columns: &'a mut Columns,
+    len: usize,
+    fill: F,
+}
+
+impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
+    type Output = ();
+
+    /// Compiled once for each instruction set, with everything that it calls inlined.
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, _: S) {
+        let Columns { tape, registers, varying_inputs, varying_steps, .. } = self.columns;
+        for &(var, register) in varying_inputs.iter() {
+            (self.fill)(var, &mut registers[register as usize].0.as_flattened_mut()[..self.len]);
+        }
+        let len = self.len.next_multiple_of(GROUP).min(LANES);
+        for step in varying_steps.iter() {
+            // Registers are numbered arguments first.
+            let (before, after) = registers.split_at_mut(step.out as usize);
+            let a = &before[step.args[0] as usize].0.as_flattened()[..len];
+            let b = &before[step.args[1] as usize].0.as_flattened()[..len];
+            let c = &before[step.args[2] as usize].0.as_flattened()[..len];
+            let out = &mut after[0].0.as_flattened_mut()[..len];
+            macro_rules! lanes {
+                ($($op:ident)*) => {
+                    match step.op {
+                        $(Op::$op => {
+                            for k in 0..len {
+                                out[k] = Op::$op.apply(a[k], b[k], c[k], &[]);
+                            }
+                        })*
+                        op => {
+                            for k in 0..self.len {
+                                out[k] = op.apply(a[k], b[k], c[k], &tape.grids);
+                            }
+                        }
+                    }
+                };
+            }
+            lanes!(Neg Abs Not Square Sqrt Exp Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Constant numbers that operations read: edges, keys, knots, cells and weights.
+
+use super::interval::Interval;
+
+/// A dense array of up to three dimensions, in row-major order. NaN is a missing cell.
+#[derive(Debug)]
+pub struct Grid {
+    pub shape: [usize; 3],
+    pub values: Vec<f64>,
+    /// The range of all values.
+    pub hull: Interval,
+    /// Whether every value that is not missing is an int.
+    pub whole: bool,
+}
+
+impl Grid {
+    pub fn new(shape: [usize; 3], values: Vec<f64>) -> Self {
+        let hull = Interval::of(values.iter().copied());
+        let whole = values.iter().all(|x| x.is_nan() || x.fract() == 0.0);
+        Self { shape, values, hull, whole }
+    }
+
+    pub fn vector(values: Vec<f64>) -> Self {
+        Self::new([values.len(), 1, 1], values)
+    }
+
+    /// The knots of a linear curve: the `x`, the `y`, then the values to the left and to the right.
+    pub fn knots(x: &[f64], y: &[f64], left: f64, right: f64) -> Self {
+        Self::new([x.len(), 1, 1], [x, y, &[left, right]].concat())
+    }
+
+    /// Running sums along each row of weights; a row that is no set of weights becomes NaN.
+    pub fn cumulative(columns: usize, weights: &[f64]) -> Self {
+        let mut sums = Vec::with_capacity(weights.len());
+        for row in weights.chunks(columns) {
+            let total: f64 = row.iter().sum();
+            let mut sum =
+                if total > 0.0 && total.is_finite() && row.iter().all(|&w| w >= 0.0) { 0.0 } else { f64::NAN };
+            sums.extend(row.iter().map(|weight| {
+                sum += weight;
+                sum
+            }));
+        }
+        Self::new([weights.len() / columns, columns, 1], sums)
+    }
+
+    #[inline]
+    pub fn band(&self, x: f64) -> f64 {
+        if x.is_nan() { x } else { self.values.partition_point(|&edge| edge <= x) as i64 as f64 }
+    }
+
+    #[inline]
+    pub fn find(&self, x: f64) -> f64 {
+        let guess = (x - self.hull.lo) as i64 as usize;
+        let at = if self.values.get(guess) == Some(&x) { guess } else { self.values.partition_point(|&key| key < x) };
+        let found = if self.values.get(at) == Some(&x) { at } else { self.values.len() };
+        if x.is_nan() { x } else { found as i64 as f64 }
+    }
+
+    #[inline]
+    pub fn cell(&self, index: [f64; 3]) -> f64 {
+        let mut at = 0;
+        for (i, size) in index.into_iter().zip(self.shape) {
+            if !(i >= 0.0 && i < size as i64 as f64) {
+                return f64::NAN;
+            }
+            at = at * size + i as i64 as usize;
+        }
+        self.values[at]
+    }
+
+    pub fn interpolate(&self, at: f64) -> f64 {
+        let n = self.shape[0];
+        let (x, y) = (&self.values[..n], &self.values[n..]);
+        match x.partition_point(|&knot| knot <= at) {
+            _ if at.is_nan() => at,
+            0 => y[n],
+            k if at == x[k - 1] => y[k - 1],
+            k if k == n => y[n + 1],
+            k => {
+                let value = y[k - 1] + (y[k] - y[k - 1]) * ((at - x[k - 1]) / (x[k] - x[k - 1]));
+                value.max(y[k - 1].min(y[k])).min(y[k - 1].max(y[k]))
+            }
+        }
+    }
+
+    /// A row of [`Grid::cumulative`] sums, if `row` names one that is valid.
+    pub fn weights(&self, row: f64) -> Option<&[f64]> {
+        let columns = self.shape[1];
+        (!self.cell([row, 0.0, 0.0]).is_nan()).then(|| &self.values[row as usize * columns..][..columns])
+    }
+
+    pub fn choose(&self, row: f64, level: f64) -> f64 {
+        self.weights(row).map_or(f64::NAN, |sums| {
+            let total = sums[sums.len() - 1];
+            sums.partition_point(|&sum| sum <= level * total && sum < total) as f64
+        })
+    }
+
+    pub fn find_range(&self, x: Interval) -> Interval {
+        let from = self.values.partition_point(|&key| key < x.lo);
+        let to = self.values.partition_point(|&key| key <= x.hi);
+        let hi = if (to - from) as f64 == x.hi - x.lo + 1.0 { to - 1 } else { self.values.len() };
+        Interval::new(if from < to { from } else { hi } as f64, hi as f64)
+    }
+
+    pub fn interpolate_range(&self, at: Interval) -> Interval {
+        let n = self.shape[0];
+        let from = self.values[..n].partition_point(|&knot| knot < at.lo);
+        let to = self.values[..n].partition_point(|&knot| knot <= at.hi);
+        let ends = [self.interpolate(at.lo), self.interpolate(at.hi)];
+        Interval::of(self.values[n + from..n + to].iter().copied().chain(ends))
+    }
+
+    pub fn cell_range(&self, index: [Interval; 3]) -> Interval {
+        /// Past this many cells, the range of the whole grid will do.
+        const SCANNED: usize = 1 << 14;
+        let outside = index.iter().zip(self.shape).any(|(i, size)| i.lo < 0.0 || i.hi >= size as f64);
+        let [rows, columns, layers] = [0, 1, 2].map(|axis| {
+            let clip = |x: f64| (x.max(0.0) as usize).min(self.shape[axis]);
+            clip(index[axis].lo)..clip(index[axis].hi + 1.0)
+        });
+        let mut range = Interval::EMPTY;
+        if rows.len() * columns.len() * layers.len() > SCANNED {
+            range = self.hull;
+        } else if !columns.is_empty() && !layers.is_empty() {
+            for row in rows {
+                for column in columns.clone() {
+                    let line = &self.values[(row * self.shape[1] + column) * self.shape[2]..];
+                    range = range.union(Interval::of(line[layers.clone()].iter().copied()));
+                }
+            }
+        }
+        range.or_nan(outside)
+    }
+}

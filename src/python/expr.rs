@@ -1,0 +1,113 @@
+//! Expressions. Python names a node by the JSON of its kind, so each kind needs no binding of its own.
+
+use std::sync::Arc;
+
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods};
+use pyo3::prelude::*;
+
+use crate::error::bail;
+use crate::expr::build::{I, curve, time};
+use crate::expr::graph::{Var, reads};
+use crate::expr::json::{self, Reader, Real, Writer};
+use crate::expr::lower::{Lowerer, Params};
+use crate::expr::tape::Evaluator;
+use crate::expr::tree::{Expr, Kind};
+use crate::population::Column;
+
+#[pyclass(name = "Expr", module = "ibmpop._core", frozen, from_py_object)]
+#[derive(Clone)]
+pub struct PyExpr(pub Expr);
+
+/// The table behind a table or a parameter.
+fn table_of(expr: &Expr) -> Option<&Arc<crate::expr::table::Table>> {
+    match expr.kind() {
+        Kind::Table(table) => Some(table),
+        Kind::Param(_) => table_of(&expr.args()[0]),
+        _ => None,
+    }
+}
+
+/// `call` at each point, with its arguments read from `t` and `I.age`.
+fn tabulate(call: &Expr, x: &[f64], y: &[f64]) -> crate::Result<Vec<f64>> {
+    let params = Params::new();
+    let mut lowerer = Lowerer::new(&[], &params)?;
+    let (root, _) = lowerer.number(call)?;
+    if !lowerer.graph.reads_only(root, reads::TIME | reads::I_AGE) {
+        bail!(Model, "{} has no value outside a model", call.quoted());
+    }
+    let mut evaluator = Evaluator::new(&lowerer.graph, &[root]);
+    Ok(x.iter().zip(y).map(|(&x, &y)| evaluator.at(|var| if var == Var::Time { x } else { y })).collect())
+}
+
+#[pymethods]
+impl PyExpr {
+    #[new]
+    fn new(kind: &str, args: Vec<PyExpr>) -> PyResult<Self> {
+        let expr = Expr::checked(json::parse(kind)?, args.into_iter().map(|arg| arg.0).collect())?;
+        if let (Kind::Lookup(axes), Some(table)) = (expr.kind(), expr.args().first().and_then(table_of)) {
+            table.check_axes(axes)?;
+        } else if matches!(expr.kind(), Kind::Weibull { .. }) && Self(expr.clone()).is_fixed(false) {
+            tabulate(&expr.call(time()), &[], &[])?;
+        }
+        Ok(Self(expr))
+    }
+
+    #[staticmethod]
+    fn array(values: PyReadonlyArrayDyn<f64>, of: &str) -> PyResult<Self> {
+        let (shape, values) = (values.shape().to_vec(), values.as_array().iter().copied().map(Real).collect());
+        Ok(Self(Expr::checked(Kind::Array { shape, values, of: json::parse(of)? }, Vec::new())?))
+    }
+
+    #[staticmethod]
+    fn table(columns: Vec<(String, super::columns::Given)>, value: &str, fill: Option<f64>) -> PyResult<Self> {
+        let (names, columns): (Vec<String>, Vec<Column>) =
+            columns.into_iter().map(|(name, cells)| (name, cells.into())).unzip();
+        Ok(Self(curve::table(names.iter().map(String::as_str).zip(columns), value, fill)?))
+    }
+
+    #[staticmethod]
+    fn from_json(text: &str) -> PyResult<Self> {
+        let nodes: Vec<_> = json::parse(text)?;
+        let root = nodes.len().wrapping_sub(1);
+        Ok(Self(Reader::new(nodes)?.get(root)?))
+    }
+
+    fn to_json(&self) -> PyResult<String> {
+        let mut writer = Writer::default();
+        writer.add(&self.0)?;
+        Ok(json::print(&writer.nodes)?)
+    }
+
+    /// The JSON of this node's kind alone, but for the cells of a table.
+    fn kind(&self) -> PyResult<String> {
+        Ok(if let Kind::Table(_) = self.0.kind() { "\"table\"".into() } else { json::print(self.0.kind())? })
+    }
+
+    /// Whether it reads no individual, time or draw; parameters count as their defaults if `params` is set.
+    #[pyo3(signature = (params = false))]
+    fn is_fixed(&self, params: bool) -> bool {
+        let varies = |kind: &Kind| match kind {
+            Kind::Time | Kind::I(_) | Kind::J(_) | Kind::Draw(_) | Kind::Choice => true,
+            Kind::Sum { .. } | Kind::Count { .. } | Kind::Mean => true,
+            Kind::Param(_) => !params,
+            _ => false,
+        };
+        let mut fixed = true;
+        let walked = self.0.fold(&mut Default::default(), |node, _| Ok(fixed &= !varies(node.kind())));
+        fixed && walked.is_ok()
+    }
+
+    /// A curve's values at `x`, or at `x` and `y`.
+    fn tabulate<'py>(
+        &self,
+        x: PyReadonlyArray1<'py, f64>,
+        y: Option<PyReadonlyArray1<'py, f64>>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let call = if y.is_some() { self.0.call_xy(time(), I.age()) } else { self.0.call(time()) };
+        Ok(tabulate(&call, x.as_slice()?, y.as_ref().unwrap_or(&x).as_slice()?)?.into_pyarray(x.py()))
+    }
+
+    fn __str__(&self) -> String {
+        self.0.to_string()
+    }
+}
