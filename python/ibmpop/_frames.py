@@ -36,7 +36,7 @@ def _series(name: str, values: Any) -> pl.Series:
         raise
 
 
-def as_frame(data: object, what: str) -> pl.DataFrame:
+def as_frame(data: Any, what: str) -> pl.DataFrame:
     """A Polars or pandas frame, an Arrow table or a dict of columns, as a Polars frame."""
     if isinstance(data, pl.DataFrame):
         return data
@@ -76,7 +76,7 @@ def to_native(column: pl.Series) -> _core.Column | None:
 
 def _ids(name: str, values: Any) -> pl.Series:
     missing = values == NO_ID
-    nulls = np.count_nonzero(missing)
+    nulls = int(np.count_nonzero(missing))
     if missing[:nulls].all():
         return pl.Series(name, dtype=pl.Int64).clear(nulls).append(pl.Series(values[nulls:]))
     return pl.select(pl.when(~pl.Series(missing)).then(pl.Series(name, values))).to_series()

@@ -19,11 +19,11 @@ from ibmpop._frames import from_native
 def python_value(node: _core.Expr) -> Any:
     """A parameter's value as Python writes it."""
     kind = json.loads(node.kind())
-    name, data = next(iter(kind.items())) if isinstance(kind, dict) else (kind, None)
+    name, data = next(iter(kind.items())) if isinstance(kind, dict) else (kind, kind)
     if name in ("bool", "int", "float"):
         return float(data) if name == "float" else data
     if name == "array":
-        return np.array(data["values"], dtype=float).astype(data["of"]).reshape(data["shape"]).tolist()
+        return np.array(data["values"], dtype=np.float64).astype(data["of"]).reshape(data["shape"]).tolist()
     curves = ("step", "linear", "gompertz", "weibull", "piecewise_x", "piecewise_xy")
     return wrap(Table if name == "table" else Curve if name in curves else Expr, node)
 
@@ -78,7 +78,7 @@ class Run:
 
     @cached_property
     def events(self) -> pl.DataFrame:
-        """Each time that an event happened, by time: `time, event, id, partner`. An entry has a row for each newcomer."""
+        """Each time that an event happened: `time, event, id, partner`. An entry has a row for each newcomer."""
         return from_native(self._run.events(), ids=("partner",))
 
     @cached_property
