@@ -7,7 +7,7 @@
 pub const MAX_INT: f64 = 9_007_199_254_740_991.0;
 
 /// Adding this to a small number rounds it to an int, which then sits in the low bits.
-const ROUNDER: f64 = 6_755_399_441_055_744.0;
+pub const ROUNDER: f64 = 6_755_399_441_055_744.0;
 /// ln 2 in two parts, of which the first times any exponent is exact.
 const LN2_HIGH: f64 = f64::from_bits(std::f64::consts::LN_2.to_bits() & !0xffff_ffff);
 const LN2_LOW: f64 = 4.749_325_039_031_672_6e-7;

@@ -1,0 +1,19 @@
+//! Person-time, events and the living, counted by age, time and group; and populations drawn from such counts.
+//!
+//! An age edge `a` is crossed at the time `birth + a`, as that sum rounds. Every comparison here is
+//! therefore made between times, never between ages.
+
+mod axis;
+mod cohorts;
+mod counts;
+mod exposure;
+mod lives;
+pub(crate) mod poisson;
+pub(crate) mod populate;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use axis::{Grid, MAX_CELLS};
+pub(crate) use counts::{Census, Events};
+pub(crate) use exposure::Exposure;
+pub(crate) use lives::{Counter, Lives};
