@@ -7,8 +7,9 @@ use pyo3::prelude::*;
 
 use super::arrow::Chunk;
 use crate::error::{Result, error};
+use crate::math;
 use crate::random::fresh_seed;
-use crate::tables::{Census, Counter, Events, Exposure, Grid, Lives, poisson, populate};
+use crate::tables::{Census, Counter, Events, Exposure, Grid, Lives, check_size, poisson, populate};
 
 type Out<'py, T> = Bound<'py, PyArray1<T>>;
 
@@ -89,6 +90,18 @@ fn count_living(lives: Columns<'_>, times: Vec<f64>, ages: Vec<f64>, groups: usi
     Ok(lives.fill(Census::new(&times, &ages, groups)?)?.finish().into_pyarray(lives.birth.py()))
 }
 
+/// Refuses a table that is too large, before its groups are numbered.
+#[pyfunction]
+fn check_table_size(ages: usize, times: usize, what: &str, groups: usize) -> PyResult<()> {
+    Ok(check_size(ages, times, what, groups)?)
+}
+
+/// The ages at `time`, with exact birthdays.
+#[pyfunction]
+fn ages_at<'py>(time: f64, births: PyReadonlyArray1<'py, f64>) -> Out<'py, f64> {
+    births.as_array().map(|&birth| math::age(time, birth, f64::INFINITY)).into_pyarray(births.py())
+}
+
 /// The exact 95% limits of the mean of each Poisson count.
 #[pyfunction]
 fn poisson_limits<'py>(counts: PyReadonlyArray1<'py, i64>) -> PyResult<(Out<'py, f64>, Out<'py, f64>)> {
@@ -126,7 +139,8 @@ fn draw_population<'py>(
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add("MAX_CELLS", crate::tables::MAX_CELLS)?;
+    module.add_function(wrap_pyfunction!(ages_at, module)?)?;
+    module.add_function(wrap_pyfunction!(check_table_size, module)?)?;
     module.add_function(wrap_pyfunction!(count_events, module)?)?;
     module.add_function(wrap_pyfunction!(count_exposure, module)?)?;
     module.add_function(wrap_pyfunction!(count_living, module)?)?;

@@ -1,11 +1,13 @@
 //! Bands of age and time, and the search for the band that holds a value.
 
+use std::hint::select_unpredictable;
+
 use super::lives::{LANES, Lanes};
 use crate::error::{Result, bail, number};
 use crate::math::ROUNDER;
 
 /// The most cells that a table may have.
-pub const MAX_CELLS: usize = 10_000_000;
+const MAX_CELLS: usize = 10_000_000;
 
 /// The cells of a Lexis diagram, laid out by age, then period, then group.
 #[derive(Clone, Debug)]
@@ -56,6 +58,7 @@ pub struct Axis {
 }
 
 /// For each lane, a band and the times at which it begins and ends.
+#[repr(C, align(64))]
 pub struct Found {
     pub band: Lanes,
     pub lower: Lanes,
@@ -121,19 +124,19 @@ impl Axis {
         }
         // Bisecting all lanes in step lets their loads overlap.
         let mut bands = [0; LANES];
-        let mut size = self.bands();
+        let (fences, mut size) = (&self.fences[..], self.bands());
         while size > 1 {
             let half = size / 2;
-            for lane in 0..LANES {
-                let edge = origins[lane] + self.fences[bands[lane] + half];
-                bands[lane] += usize::from(passed::<BEFORE>(edge, times[lane])) * half;
+            for (lane, band) in bands.iter_mut().enumerate() {
+                let edge = origins[lane] + fences[*band + half];
+                *band = select_unpredictable(passed::<BEFORE>(edge, times[lane]), *band + half, *band);
             }
             size -= half;
         }
         for (lane, &band) in bands.iter().enumerate() {
             found.band[lane] = f64::from(band as u32);
-            found.lower[lane] = origins[lane] + self.fences[band];
-            found.upper[lane] = origins[lane] + self.fences[band + 1];
+            found.lower[lane] = origins[lane] + fences[band];
+            found.upper[lane] = origins[lane] + fences[band + 1];
         }
     }
 

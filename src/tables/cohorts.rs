@@ -8,7 +8,7 @@
 
 use super::axis::{Axis, Found, Grid, index, least, most};
 use super::exposure::Lines;
-use super::lives::{Block, EPOCH, LANES};
+use super::lives::{Block, EPOCH, LANE, LANES};
 
 /// The most steps, over all paths and groups: 64 MB.
 const MAX_STEPS: usize = 1 << 21;
@@ -35,7 +35,7 @@ pub struct Cohorts {
     /// A cohort's anchor is its birth nearest to this, which keeps the sums small.
     pivot: f64,
     path: usize,
-    /// By group, cohort and place. The first step of a path is never used, so step 0 takes what is left out.
+    /// By group, cohort and place; then a spare one for each [`LANE`].
     steps: Vec<Step>,
     found: Box<Found>,
 }
@@ -60,7 +60,7 @@ impl Cohorts {
             margin,
             pivot: corners.get(corners.len() / 2).copied().unwrap_or(0.0),
             path,
-            steps: vec![Step::default(); steps],
+            steps: vec![Step::default(); steps + LANES],
             found: Box::new(Found::new()),
         })
     }
@@ -73,7 +73,7 @@ impl Cohorts {
     #[inline(always)]
     pub fn add(&mut self, block: &Block, lines: &Lines, left: &mut [bool; LANES]) -> bool {
         self.diagonals.find::<false>(&EPOCH, &block.birth, &mut self.found);
-        let (cohorts, path) = (self.len() as f64, self.path as f64);
+        let (cohorts, path, spare) = (self.len() as f64, self.path as f64, (self.steps.len() - LANES) as f64);
         let (mut joins, mut leaves) = ([0; LANES], [0; LANES]);
         let (mut births, mut heads, mut tails) = (EPOCH, EPOCH, EPOCH);
         let mut all = true;
@@ -87,8 +87,8 @@ impl Cohorts {
             let first = lines.first_age.band[lane] + lines.first_period.band[lane];
             let last = lines.last_age.band[lane] + lines.last_period.band[lane];
             let taken = clear & (start < stop);
-            joins[lane] = index(if taken { base + first + 1.0 } else { 0.0 });
-            leaves[lane] = index(if taken { base + most(last, first + 1.0) } else { 0.0 });
+            joins[lane] = index(if taken { base + first + 1.0 } else { spare + LANE[lane] });
+            leaves[lane] = index(if taken { base + most(last, first + 1.0) } else { spare + LANE[lane] });
             births[lane] = if on { 0.0 } else { birth - least(most(self.pivot, lower), upper) };
             heads[lane] = least(least(lines.first_age.upper[lane], lines.first_period.upper[lane]), stop) - start;
             let tail = stop - most(lines.last_age.lower[lane], lines.last_period.lower[lane]);
@@ -128,12 +128,9 @@ impl Cohorts {
             let guide = anchor.clamp(earliest, latest);
             let (mut age, mut period, mut lives, mut births) = (0, 0, 0.0, 0.0);
             for place in 0..self.path - 1 {
-                let mut time = steps[place + 1].head;
-                if place > 0 {
-                    time += steps[place].tail;
-                    lives += steps[place].lives;
-                    births += steps[place].births;
-                }
+                let mut time = steps[place + 1].head + steps[place].tail;
+                lives += steps[place].lives;
+                births += steps[place].births;
                 if lives > 0.0 {
                     let birth = (anchor + births / lives).max(earliest).min(latest);
                     let enters = most(birth + ages.fence(age), periods.fence(period));

@@ -1,13 +1,13 @@
 //! Events in each cell of a Lexis diagram, and the living by age at given times.
 
 use super::axis::{Axis, Found, Grid, check_size, index, least};
-use super::lives::{Block, Counter, EPOCH, LANES};
+use super::lives::{Block, Counter, EPOCH, LANE, LANES};
 use crate::error::{Result, bail, number};
 
 /// The exits that count as events, by cell. One on an edge belongs to the band that starts there.
 pub struct Events {
     grid: Grid,
-    /// One more than there are cells: the last takes what is not counted, which saves a branch.
+    /// The cells, then a spare one for each [`LANE`].
     counts: Vec<i64>,
     age: Found,
     period: Found,
@@ -15,11 +15,11 @@ pub struct Events {
 
 impl Events {
     pub fn new(grid: Grid) -> Self {
-        Self { counts: vec![0; grid.cells() + 1], grid, age: Found::new(), period: Found::new() }
+        Self { counts: vec![0; grid.cells() + LANES], grid, age: Found::new(), period: Found::new() }
     }
 
     pub fn finish(mut self) -> Vec<i64> {
-        self.counts.pop();
+        self.counts.truncate(self.counts.len() - LANES);
         self.counts
     }
 }
@@ -38,14 +38,14 @@ impl Counter for Events {
         }
         ages.find::<false>(&block.birth, &times, &mut self.age);
         periods.find::<false>(&EPOCH, &times, &mut self.period);
-        let (columns, groups, nowhere) = (periods.bands() as f64, *groups as f64, self.grid.cells() as f64);
+        let (columns, groups, spare) = (periods.bands() as f64, *groups as f64, self.grid.cells() as f64);
         let mut cells = [0; LANES];
         for (lane, cell) in cells.iter_mut().enumerate() {
             let (birth, time) = (block.birth[lane], block.stop[lane]);
             let inside = (birth + ages.first <= time) & (periods.first <= time);
             let inside = inside & (time < least(birth + ages.last, periods.last)) & block.counted[lane];
             let place = (self.age.band[lane] * columns + self.period.band[lane]) * groups + block.group[lane];
-            *cell = index(if inside { place } else { nowhere });
+            *cell = index(if inside { place } else { spare + LANE[lane] });
         }
         for cell in cells {
             self.counts[cell] += 1;
@@ -58,7 +58,7 @@ pub struct Census {
     times: Axis,
     ages: Axis,
     groups: usize,
-    /// One more than there are cells, as in [`Events`].
+    /// The cells, then a spare one for each [`LANE`].
     counts: Vec<i64>,
     age: Found,
 }
@@ -74,12 +74,12 @@ impl Census {
         }
         let ages = Axis::new(ages, "ages")?;
         check_size(ages.bands(), times.len(), "times", groups)?;
-        let counts = vec![0; times.len() * ages.bands() * groups + 1];
+        let counts = vec![0; times.len() * ages.bands() * groups + LANES];
         Ok(Self { times: Axis::open(times), ages, groups, counts, age: Found::new() })
     }
 
     pub fn finish(mut self) -> Vec<i64> {
-        self.counts.pop();
+        self.counts.truncate(self.counts.len() - LANES);
         self.counts
     }
 
@@ -89,13 +89,17 @@ impl Census {
         let time = self.times.inner()[moment];
         self.ages.find::<false>(&block.birth, &[time; LANES], &mut self.age);
         let (row, groups) = ((moment * self.ages.bands()) as f64, self.groups as f64);
-        let nowhere = (self.counts.len() - 1) as f64;
+        let spare = (self.counts.len() - LANES) as f64;
         let mut cells = [0; LANES];
         for (lane, cell) in cells.iter_mut().enumerate() {
             let birth = block.birth[lane];
             let inside = (block.start[lane] <= time) & (birth + self.ages.first <= time);
             let inside = inside & (time < least(birth + self.ages.last, block.stop[lane]));
-            *cell = index(if inside { (row + self.age.band[lane]) * groups + block.group[lane] } else { nowhere });
+            *cell = index(if inside {
+                (row + self.age.band[lane]) * groups + block.group[lane]
+            } else {
+                spare + LANE[lane]
+            });
         }
         for cell in cells {
             self.counts[cell] += 1;

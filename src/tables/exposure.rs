@@ -18,6 +18,7 @@ pub struct Exposure {
 }
 
 /// The lifelines of a block, cut to the grid. One that misses it has `start` and `stop` 0.
+#[repr(C, align(64))]
 pub struct Lines {
     pub start: Lanes,
     pub stop: Lanes,

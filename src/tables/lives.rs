@@ -9,6 +9,17 @@ pub type Lanes = [f64; LANES];
 /// The origin of an axis of time, as an axis of age has the births.
 pub static EPOCH: Lanes = [0.0; LANES];
 
+/// The number of each lane. What is not counted goes to a spare cell of its lane, which saves a branch;
+/// a single spare cell would make each addition wait for the one before.
+pub static LANE: Lanes = {
+    let (mut numbers, mut lane) = ([0.0; LANES], 0);
+    while lane < LANES {
+        numbers[lane] = lane as f64;
+        lane += 1;
+    }
+    numbers
+};
+
 /// Lives, or stretches of them, in columns of one length. NaN stands for null.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lives<'a> {
@@ -26,6 +37,7 @@ pub struct Lives<'a> {
 }
 
 /// Valid lives, each observed on `[start, stop)`. Spare lanes hold empty lives without an event.
+#[repr(C, align(64))]
 pub struct Block {
     pub birth: Lanes,
     pub start: Lanes,

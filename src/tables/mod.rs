@@ -13,7 +13,7 @@ pub(crate) mod populate;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use axis::{Grid, MAX_CELLS};
+pub(crate) use axis::{Grid, check_size};
 pub(crate) use counts::{Census, Events};
 pub(crate) use exposure::Exposure;
 pub(crate) use lives::{Counter, Lives};
