@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -71,8 +71,11 @@ def repeat(values: pl.Series, outer: int, inner: int) -> pl.Series:
 
 def as_names(value: object, what: str) -> list[str]:
     """Return None, one name or several as a list."""
-    names = [] if value is None else [value] if isinstance(value, str) or not isinstance(value, Iterable) else [*value]
-    if not all(isinstance(name, str) for name in names):
+    if value is None:
+        return []
+    given = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value]
+    names = [name for name in given if isinstance(name, str)]
+    if len(names) < len(given):
         raise DataError(f"{what} must be a name or a list of names, not {reprlib.repr(value)}")
     if len(set(names)) < len(names):
         raise DataError(f"{what} repeats a name: {reprlib.repr(names)}")

@@ -161,8 +161,7 @@ def rate_table(
         raise DataError("event is an empty list; name an event, or leave it out to count deaths")
     table = _Lexis(source, ages, periods, by, outputs)
     events, exposure = table.events(names), table.exposure()
-    low, high = _core.poisson_limits(events)
-    known = np.where(exposure > 0, exposure, np.nan)
+    rates = zip(outputs[-3:], _core.poisson_rates(events, exposure), strict=True)
     rows, columns, groups = table.shape
     return pl.DataFrame(
         [
@@ -171,9 +170,7 @@ def rate_table(
             *table.groups.columns(rows * columns),
             pl.Series("events", events),
             pl.Series("exposure", exposure),
-            pl.Series("rate", events / known, nan_to_null=True),
-            pl.Series("rate_low", low / known, nan_to_null=True),
-            pl.Series("rate_high", high / known, nan_to_null=True),
+            *(pl.Series(name, values, nan_to_null=True) for name, values in rates),
         ]
     )
 
@@ -260,7 +257,8 @@ def _check_free(by: list[str], outputs: Sequence[str]) -> None:
 
 def _listed(values: object, what: str) -> list[float]:
     """Return numbers or dates as a list, refusing a huge or endless collection before it is built."""
-    if isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping) and getattr(values, "ndim", 1):
+    scalar = isinstance(values, str | bytes | Mapping) or getattr(values, "ndim", None) == 0
+    if isinstance(values, Iterable) and not scalar:
         values = list(itertools.islice(values, _MAX_EDGES + 1))
         if len(values) > _MAX_EDGES:
             raise DataError(f"{what} is beyond the limit of {_MAX_EDGES} values")

@@ -102,12 +102,14 @@ fn ages_at<'py>(time: f64, births: PyReadonlyArray1<'py, f64>) -> Out<'py, f64> 
     births.as_array().map(|&birth| math::age(time, birth, f64::INFINITY)).into_pyarray(births.py())
 }
 
-/// The exact 95% limits of the mean of each Poisson count.
+/// The rate in each cell, and its exact 95% limits.
 #[pyfunction]
-fn poisson_limits<'py>(counts: PyReadonlyArray1<'py, i64>) -> PyResult<(Out<'py, f64>, Out<'py, f64>)> {
-    let (py, counts) = (counts.py(), counts.as_slice()?);
-    let (low, high) = py.detach(|| poisson::limits(counts));
-    Ok((low.into_pyarray(py), high.into_pyarray(py)))
+fn poisson_rates<'py>(
+    events: PyReadonlyArray1<'py, i64>,
+    exposure: PyReadonlyArray1<'py, f64>,
+) -> PyResult<[Out<'py, f64>; 3]> {
+    let (py, events, exposure) = (events.py(), events.as_slice()?, exposure.as_slice()?);
+    Ok(py.detach(|| poisson::rates(events, exposure)).map(|column| column.into_pyarray(py)))
 }
 
 /// How many individuals each row gives, and their births: within `bands` of age, or else at `time`.
@@ -144,6 +146,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(count_events, module)?)?;
     module.add_function(wrap_pyfunction!(count_exposure, module)?)?;
     module.add_function(wrap_pyfunction!(count_living, module)?)?;
-    module.add_function(wrap_pyfunction!(poisson_limits, module)?)?;
+    module.add_function(wrap_pyfunction!(poisson_rates, module)?)?;
     module.add_function(wrap_pyfunction!(draw_population, module)?)
 }

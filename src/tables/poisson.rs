@@ -8,8 +8,19 @@ const Z: f64 = 1.959_963_984_540_054;
 /// From this shape on, the expansion alone is right to 13 digits.
 const LARGE: usize = 400;
 
+/// The rate in each cell, and its lower and upper limit; NaN without exposure.
+pub fn rates(events: &[i64], exposure: &[f64]) -> [Vec<f64>; 3] {
+    let (low, high) = limits(events);
+    [events.iter().map(|&count| count as f64).collect(), low, high].map(|mut column: Vec<f64>| {
+        for (value, &years) in column.iter_mut().zip(exposure) {
+            *value = if years > 0.0 { *value / years } else { f64::NAN };
+        }
+        column
+    })
+}
+
 /// The lower and upper limit for each count.
-pub fn limits(counts: &[i64]) -> (Vec<f64>, Vec<f64>) {
+fn limits(counts: &[i64]) -> (Vec<f64>, Vec<f64>) {
     let of = |k: usize| (if k == 0 { 0.0 } else { quantile(k, -Z, 0.975) }, quantile(k + 1, Z, 0.025));
     let mut small = [None; LARGE];
     let both = counts.iter().map(|&count| {

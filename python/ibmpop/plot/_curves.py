@@ -68,7 +68,7 @@ def series(source: object, columns: Names = None, *, level: float = 0.9, ax: Axe
         style = {"ls": _DASHES[k if dashed else 0], "marker": "o" if len(times) == 1 else ""}
         ax.plot(times, middle, color=colour, lw=1.6, label=", ".join(parts) or None, **style)  # type: ignore[arg-type]
         if band is not None:
-            ax.fill_between(times, *band, color=colour, alpha=0.2, lw=0)
+            ax.fill_between(times, band[0], band[1], color=colour, alpha=0.2, lw=0)
             note = kind
     if note:
         ax.fill_between([], [], [], color="0.5", alpha=0.3, lw=0, label=note)

@@ -147,7 +147,8 @@ class _Bars:
         picture = np.searchsorted(self.times, _style.floats(rows[self.clock])) if self.clock else 0
         changes = np.zeros((len(self.times), len(self.sides), len(self.edges)))
         for ages, sign in ((starts, 1), (ends, -1)):
-            np.add.at(changes, (picture, rows[_SIDE].to_numpy(), np.searchsorted(self.edges, ages)), sign * density)
+            cells: Any = (picture, rows[_SIDE].to_numpy(), np.searchsorted(self.edges, ages))
+            np.add.at(changes, cells, sign * density)
         return np.cumsum(changes, axis=2)[..., :-1]
 
     def draw(self, ax: Axes | None) -> Axes:
