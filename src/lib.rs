@@ -33,6 +33,7 @@ mod population;
 #[cfg(feature = "python")]
 mod python;
 mod random;
+mod tables;
 
 pub use engine::ensemble::Ensemble;
 pub use engine::options::{Keep, Options};

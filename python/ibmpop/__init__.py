@@ -1,6 +1,6 @@
 """Exact simulation of individual-based populations in continuous time."""
 
-from ibmpop import random
+from ibmpop import plot, random
 from ibmpop._core import __version__
 from ibmpop._curves import Curve, Table, gompertz, linear, piecewise_x, piecewise_xy, step, weibull
 from ibmpop._dates import to_dates, to_years
@@ -29,7 +29,9 @@ from ibmpop._functions import (
 )
 from ibmpop._io import read_population, read_pyramid, read_rates
 from ibmpop._model import Model
+from ibmpop._populate import populate
 from ibmpop._run import Run
+from ibmpop._tables import age_pyramid, alive, death_table, exposure_table, rate_table
 
 __all__ = [
     "Curve",
@@ -46,6 +48,8 @@ __all__ = [
     "SimulationError",
     "Table",
     "__version__",
+    "age_pyramid",
+    "alive",
     "array",
     "birth",
     "ceil",
@@ -54,9 +58,11 @@ __all__ = [
     "count",
     "custom",
     "death",
+    "death_table",
     "entry",
     "exit",
     "exp",
+    "exposure_table",
     "floor",
     "gompertz",
     "linear",
@@ -68,7 +74,10 @@ __all__ = [
     "param",
     "piecewise_x",
     "piecewise_xy",
+    "plot",
+    "populate",
     "random",
+    "rate_table",
     "read_population",
     "read_pyramid",
     "read_rates",

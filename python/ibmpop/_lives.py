@@ -110,6 +110,16 @@ def lives_of(frame: pl.DataFrame, groups: Groups, counted: pl.Series | None = No
     return Lives(frame["birth"].rechunk(), entry, death, flags, groups.codes(frame))
 
 
+def people_and_keys(source: object, by: object) -> tuple[pl.DataFrame, list[str]]:
+    """Return the population of a run or frame, and the columns of it that `by` names."""
+    people = source.population if isinstance(source, Run) else as_population(source)
+    keys = as_names(by, "by")
+    # The stretches and events of a run have their own columns of these names.
+    hidden = ("entry", "death", "time") if isinstance(source, Run) else ()
+    check_known(keys, [name for name in people.columns if name not in hidden], "column")
+    return people, keys
+
+
 def check_rows(frame: pl.DataFrame) -> None:
     """Refuse a population frame with an impossible life, as every counter does."""
     _core.count_living(lives_of(frame, Groups(())), [], [0, 1], 1)
@@ -145,7 +155,7 @@ def check_simulated(run: Run, times: Iterable[float]) -> None:
     """Refuse a time that the run did not cover."""
     for time in times:
         if not run.start <= time <= run.time:
-            raise DataError(f"time {time:g} is outside the run, which goes from {run.start:g} to {run.time:g}")
+            raise DataError(f"time {time} is outside the run, which covers {run.start} to {run.time}")
 
 
 def with_carried(frame: pl.DataFrame, run: Run, names: Sequence[str]) -> pl.DataFrame:
@@ -154,9 +164,9 @@ def with_carried(frame: pl.DataFrame, run: Run, names: Sequence[str]) -> pl.Data
     return frame.join(run.population.select("id", *fixed), on="id", how="left") if fixed else frame
 
 
-def stretches(run: Run, by: Sequence[str]) -> pl.DataFrame:
-    """Return the lives of a run as a population frame, split where one of `by` may change."""
-    if not any(name in run._traits and run._changes(name) for name in by):
+def stretches(run: Run, by: Sequence[str], wanted: str) -> pl.DataFrame:
+    """Return the lives of a run as a population frame, split where one of `by` changes, to make what is `wanted`."""
+    if set(by).isdisjoint(_core.changing_traits(run._run, wanted)):
         return run.population
     traits = [name for name in by if name in run._traits]
     return with_carried(run.spells.select("id", "birth", *traits, entry="start", death="stop"), run, by)

@@ -19,11 +19,11 @@ from ibmpop._lives import (
     Lives,
     as_names,
     as_population,
-    check_known,
     check_rows,
     check_simulated,
     counted_exits,
     lives_of,
+    people_and_keys,
     repeat,
     span,
     stretches,
@@ -98,13 +98,14 @@ def age_pyramid(
     """
     times = _moments(time)
     distinct, order = np.unique(times, return_inverse=True)
-    people, names = _source(source, by, ("time", "age", "age_end", "count"))
+    people, names = people_and_keys(source, by)
+    _check_free(names, ("time", "age", "age_end", "count"))
     parts = [(people, distinct.tolist())]
     if isinstance(source, Run):
         check_simulated(source, times)
         # Spells end at the horizon, where the population's own values hold.
         earlier = [moment for moment in parts[0][1] if moment < source.time]
-        if earlier and (split := stretches(source, names)) is not people:
+        if earlier and (split := stretches(source, names, "an earlier pyramid")) is not people:
             parts = [(split, earlier), (people, parts[0][1][len(earlier) :])]
     groups = Groups.of(names, people, *(frame for frame, _ in parts if frame is not people))
     edges = _single_years(people, times) if ages is None else _listed(ages, "ages")
@@ -205,8 +206,9 @@ class _Lexis:
     def __init__(self, source: object, ages: object, periods: object, by: Names, outputs: Sequence[str]) -> None:
         self.ages, self.periods = _listed(ages, "ages"), _listed(periods, "periods")
         self.run = source if isinstance(source, Run) else None
-        self.people, self.by = _source(source, by, outputs)
-        self.stretches = self.people if self.run is None else stretches(self.run, self.by)
+        self.people, self.by = people_and_keys(source, by)
+        _check_free(self.by, outputs)
+        self.stretches = self.people if self.run is None else stretches(self.run, self.by, "a life table")
         self._group(*([] if self.stretches is self.people else [self.stretches]))
 
     def _group(self, *frames: pl.DataFrame) -> None:
@@ -239,14 +241,6 @@ class _Lexis:
         matrix = cells.reshape(self.shape).transpose(1, 2, 0).reshape(columns, groups * rows)
         keys = [*self.groups.columns(1, rows), repeat(_labels(self.ages)[:-1].alias("age"), groups, 1)]
         return pl.DataFrame([*keys, *map(pl.Series, names, np.ascontiguousarray(matrix))])
-
-
-def _source(source: object, by: Names, outputs: Sequence[str]) -> tuple[pl.DataFrame, list[str]]:
-    people = source.population if isinstance(source, Run) else as_population(source)
-    names = as_names(by, "by")
-    check_known(names, people.columns, "column")
-    _check_free(names, outputs)
-    return people, names
 
 
 def _check_free(by: list[str], outputs: Sequence[str]) -> None:

@@ -2,10 +2,12 @@
 
 #[cfg(target_os = "linux")]
 mod allocator;
+mod arrow;
 mod columns;
 mod expr;
 mod model;
 mod run;
+mod tables;
 
 use std::sync::{Mutex, PoisonError};
 
@@ -62,5 +64,5 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<run::PyOptions>()?;
     module.add_class::<run::PyRun>()?;
     module.add_function(wrap_pyfunction!(run::fresh_seed, module)?)?;
-    Ok(())
+    tables::register(module)
 }

@@ -6,6 +6,7 @@ use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
 use super::arrow::Chunk;
+use super::run::PyRun;
 use crate::error::{Result, error};
 use crate::math;
 use crate::random::fresh_seed;
@@ -96,6 +97,15 @@ fn check_table_size(ages: usize, times: usize, what: &str, groups: usize) -> PyR
     Ok(check_size(ages, times, what, groups)?)
 }
 
+/// The traits of a run that ever change. A run without its history is refused, as it cannot give what is `wanted`.
+#[pyfunction]
+fn changing_traits(py: Python<'_>, run: &PyRun, wanted: &str) -> PyResult<Vec<String>> {
+    let history = run.0.whole(wanted)?;
+    let mut changes = vec![false; history.traits.len()];
+    py.detach(|| history.records().filter_map(|record| record.changed()).for_each(|place| changes[place] = true));
+    Ok(history.traits.iter().zip(changes).filter(|(_, changes)| *changes).map(|((name, _), _)| name.clone()).collect())
+}
+
 /// The ages at `time`, with exact birthdays.
 #[pyfunction]
 fn ages_at<'py>(time: f64, births: PyReadonlyArray1<'py, f64>) -> Out<'py, f64> {
@@ -142,6 +152,7 @@ fn draw_population<'py>(
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(ages_at, module)?)?;
+    module.add_function(wrap_pyfunction!(changing_traits, module)?)?;
     module.add_function(wrap_pyfunction!(check_table_size, module)?)?;
     module.add_function(wrap_pyfunction!(count_events, module)?)?;
     module.add_function(wrap_pyfunction!(count_exposure, module)?)?;

@@ -9,11 +9,15 @@ mod counts;
 mod exposure;
 mod lives;
 pub(crate) mod poisson;
+#[cfg(any(test, feature = "python"))]
 pub(crate) mod populate;
+mod run;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use axis::{Grid, check_size};
+pub(crate) use axis::Grid;
+#[cfg(feature = "python")]
+pub(crate) use axis::check_size;
 pub(crate) use counts::{Census, Events};
 pub(crate) use exposure::Exposure;
 pub(crate) use lives::{Counter, Lives};

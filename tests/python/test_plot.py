@@ -2,11 +2,10 @@
 
 import sys
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
-
-import ibmpop as ibm
 from ibmpop import I, J
 
 pytest.importorskip("matplotlib").use("Agg")

@@ -3,12 +3,11 @@
 import datetime as dt
 import math
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-
-import ibmpop as ibm
 
 
 def test_exact_counts_come_back_from_a_pyramid():

@@ -4,14 +4,13 @@ import datetime as dt
 import itertools
 import math
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
+from ibmpop import I
 from polars.testing import assert_frame_equal
 from scipy import stats
-
-import ibmpop as ibm
-from ibmpop import I
 
 INF = math.inf
 

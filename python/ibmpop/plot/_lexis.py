@@ -11,7 +11,7 @@ import polars as pl
 
 from ibmpop._dates import as_time
 from ibmpop._errors import DataError
-from ibmpop._lives import as_names, as_population, check_known, check_rows, counted_exits, span, stretches
+from ibmpop._lives import check_rows, counted_exits, people_and_keys, span, stretches
 from ibmpop._run import Run
 from ibmpop._tables import Names, Time
 from ibmpop.plot import _style
@@ -47,9 +47,8 @@ def lifelines(
     """
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise DataError(f"n must be an int above 0, not {n!r}")
-    people = source.population if isinstance(source, Run) else as_population(source)
-    keys = as_names(by, "by")
-    check_known(keys, people.columns, "column")
+    people, keys = people_and_keys(source, by)
+    split = stretches(source, keys, "lifelines") if isinstance(source, Run) else people
     check_rows(people)
     joins, leaves = span(people)
     first, last = _window(source, joins, leaves, start, until)
@@ -60,7 +59,7 @@ def lifelines(
     if title:
         rows = np.sort(np.random.default_rng(0).choice(rows, int(n), replace=False))
     lines = chosen = people[rows]
-    if isinstance(source, Run) and (split := stretches(source, keys)) is not people:
+    if split is not people:
         lines = split.join(chosen.select("id"), on="id", how="semi")
     groups = _style.split(lines, keys)
 
