@@ -126,6 +126,10 @@ impl Graph {
         if let Node::Const(bits) = self.node(id) { Some(f64::from_bits(bits)) } else { None }
     }
 
+    pub fn as_var(&self, id: Id) -> Option<Var> {
+        if let Node::Var(var) = self.node(id) { Some(var) } else { None }
+    }
+
     pub fn constant(&mut self, value: f64) -> Id {
         self.intern(Node::Const((value + 0.0).to_bits()), 0, value.fract() == 0.0)
     }
@@ -271,8 +275,7 @@ impl Graph {
 
     /// The inputs under `roots`, inside sums too.
     pub fn vars(&self, roots: &[Id]) -> Vec<Var> {
-        let var = |id| if let Node::Var(var) = self.node(id) { Some(var) } else { None };
-        self.order(roots, |_| false).into_iter().filter_map(var).collect()
+        self.order(roots, |_| false).into_iter().filter_map(|id| self.as_var(id)).collect()
     }
 
     /// The fields of `who` under `roots`, inside sums too, in increasing order.

@@ -216,7 +216,7 @@ impl Op {
         let overlap = a.lo <= b.hi && b.lo <= a.hi;
         let same = a.lo == b.hi && b.lo == a.hi;
         match self {
-            Op::Neg | Op::Not | Op::Binade | Op::Band(_) | Op::Min | Op::Max => ends(),
+            Op::Neg | Op::Not | Op::Band(_) | Op::Min | Op::Max => ends(),
             Op::Abs => a.abs(),
             Op::Square => monotone(|x| x * x, a.abs()),
             Op::Sqrt => monotone(f64::sqrt, a.restricted(0.0, INF)),

@@ -29,8 +29,6 @@ pub enum Op {
     Ceil,
     /// Its argument, unless that is an int too large to be exact.
     Exact,
-    /// The least power of two above the argument's size, with the argument's sign; 0 for 0.
-    Binade,
     Add,
     Sub,
     Mul,
@@ -98,7 +96,7 @@ impl Op {
     pub fn arity(self) -> usize {
         use Op::*;
         match self {
-            Neg | Abs | Not | Square | Sqrt | Exp | Log | Sin | Cos | Tan | Tanh | Floor | Ceil | Exact | Binade => 1,
+            Neg | Abs | Not | Square | Sqrt | Exp | Log | Sin | Cos | Tan | Tanh | Floor | Ceil | Exact => 1,
             Band(_) | Find(_) | Linear(_) | Sum { .. } | Hull | SkipUnless(_) | SkipIf(_) => 1,
             Select | Mean | Cell(_) | Draw(..) => 3,
             _ => 2,
@@ -132,8 +130,6 @@ impl Op {
             Op::Floor => exact(a.floor()),
             Op::Ceil => exact(a.ceil()),
             Op::Exact => exact(a),
-            Op::Binade if a == 0.0 || !a.is_finite() => a,
-            Op::Binade => (2.0 * f64::from_bits(a.to_bits() & 0x7ff << 52)).max(f64::MIN_POSITIVE).copysign(a),
             Op::Add => a + b,
             Op::Sub => a - b,
             Op::Mul => a * b,

@@ -1,25 +1,87 @@
 //! The engine for populations that need one clock.
+//!
+//! A [`Plan`] takes each rate apart into terms and keeps their bounds. A [`Course`] is one run of it.
+//! Candidates come one at a time (`course`), in batches on columns (`batch`), or as moves between
+//! counted classes (`moves`); the three give the same law, and a run changes between them freely.
+
+mod agenda;
+mod batch;
+mod census;
+mod clocks;
+mod course;
+mod happen;
+mod living;
+mod moves;
+mod picker;
+mod plan;
+mod pools;
+mod ranges;
+mod series;
+mod sums;
+mod terms;
+mod tree;
+mod turns;
+mod upkeep;
+mod world;
 
 use super::control::Team;
 use super::observe::Observer;
 use super::{Job, Outcome};
-use crate::error::{Result, bail};
-use crate::model::check::Checked;
+use crate::error::Result;
+use crate::expr::graph::{BIRTH, Var};
 use crate::population::history::History;
 use crate::population::people::People;
+use course::Course;
+use living::Living;
+use plan::Plan;
+use series::Series;
+use terms::Mode;
+pub use terms::vet;
 
-pub struct Interacting;
+pub struct Interacting {
+    plan: Plan,
+    /// The plan that every run starts with, while a run that had to change it has left another.
+    first: Option<Plan>,
+    series: Series,
+}
 
-pub fn vet(_: &Checked) -> Result<()> {
-    Ok(())
+/// The rows that are alive at the start, and those that join later, the earliest last.
+fn roll_call(job: &Job, people: &People) -> (Vec<u32>, Vec<u32>) {
+    let (mut present, mut awaited) = (Vec::with_capacity(people.len()), Vec::new());
+    for row in (0..people.len()).filter(|&row| people.death[row].is_nan()) {
+        if people.arrival(row) <= job.span.start { &mut present } else { &mut awaited }.push(row as u32);
+    }
+    awaited.sort_by(|&a, &b| people.arrival(a as usize).total_cmp(&people.arrival(b as usize)));
+    awaited.reverse();
+    (present, awaited)
 }
 
 impl Interacting {
-    pub fn new(_: &Job, _: &People, _: &Observer) -> Result<Self> {
-        bail!(Model, "a model with sums, partners or stop= needs a common clock, which this release lacks")
+    /// Plans the runs that start from `people`.
+    pub fn new(job: &Job, people: &People, observer: &Observer) -> Result<Self> {
+        let (model, watch) = (&job.model, &observer.watch);
+        let vars = [model.graph.vars(&model.roots()), watch.graph.vars(&watch.roots())].concat();
+        let reads = |field: usize| {
+            field == BIRTH && model.age_max.is_finite()
+                || vars.iter().any(|var| match *var {
+                    Var::Field(_, read) => read as usize == field,
+                    Var::Age(_) => field == BIRTH,
+                    _ => false,
+                })
+        };
+        let mut living = Living::new(model.traits.len(), reads);
+        living.reset(people, roll_call(job, people).0);
+        let plan = Plan::new(job, living, vec![Mode::Pooled; model.rules.len()])?;
+        Ok(Self { plan, first: None, series: Series::new(watch) })
     }
 
-    pub fn run(&mut self, _: &Job, _: &mut History, _: u64, _: &Team) -> Result<Outcome> {
-        bail!(Model, "a model with sums, partners or stop= needs a common clock, which this release lacks")
+    pub fn run(&mut self, job: &Job, history: &mut History, key: u64, team: &Team) -> Result<Outcome> {
+        if let Some(first) = self.first.take() {
+            self.plan = first;
+        }
+        // Those keys serve independent lives, and newcomers get none here.
+        history.people.keys.clear();
+        let (present, awaited) = roll_call(job, &history.people);
+        Course::new(job, self, history, awaited, key, team.control).run(present)
     }
 }

@@ -1,0 +1,156 @@
+//! The living, each in a slot that stays theirs for life, and lists of slots with O(1) removal.
+
+use crate::expr::graph::{BIRTH, TRAITS};
+use crate::population::people::People;
+
+/// No slot, no row or no group.
+pub const NONE: u32 = u32::MAX;
+
+#[derive(Clone, Debug, Default)]
+pub struct Living {
+    /// Each field by slot; empty for one that nothing reads.
+    pub fields: Vec<Vec<f64>>,
+    /// The fields that are kept.
+    kept: Vec<usize>,
+    /// The row in the history; `NONE` for a free slot.
+    pub rows: Vec<u32>,
+    free: Vec<u32>,
+}
+
+impl Living {
+    /// `reads` says which of the fields before the traits anything reads.
+    pub fn new(traits: usize, reads: impl Fn(usize) -> bool) -> Self {
+        let kept = (0..TRAITS + traits).filter(|&field| field >= TRAITS || reads(field)).collect();
+        Self { fields: vec![Vec::new(); TRAITS + traits], kept, ..Self::default() }
+    }
+
+    /// Replaces everyone by these rows of `people`.
+    pub fn reset(&mut self, people: &People, rows: Vec<u32>) {
+        for &field in &self.kept {
+            let column = &mut self.fields[field];
+            column.clear();
+            match field {
+                BIRTH => column.extend(rows.iter().map(|&row| people.birth[row as usize])),
+                _ => column.extend(rows.iter().map(|&row| people.field(row as usize, field))),
+            }
+        }
+        self.rows = rows;
+        self.free.clear();
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.rows.len() - self.free.len()
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = u32> + '_ {
+        (0..).zip(&self.rows).filter(|(_, row)| **row != NONE).map(|(slot, _)| slot)
+    }
+
+    #[inline(always)]
+    pub fn get(&self, slot: u32, field: usize) -> f64 {
+        self.fields[field][slot as usize]
+    }
+
+    /// Gives a slot to the individual in `row`, who has these fields.
+    #[inline(always)]
+    pub fn add(&mut self, row: u32, field: impl Fn(usize) -> f64) -> u32 {
+        let slot = self.free.pop().unwrap_or_else(|| self.grow());
+        self.rows[slot as usize] = row;
+        for &k in &self.kept {
+            self.fields[k][slot as usize] = field(k);
+        }
+        slot
+    }
+
+    fn grow(&mut self) -> u32 {
+        self.kept.iter().for_each(|&k| self.fields[k].push(0.0));
+        self.rows.push(NONE);
+        self.rows.len() as u32 - 1
+    }
+
+    #[inline(always)]
+    pub fn remove(&mut self, slot: u32) {
+        self.rows[slot as usize] = NONE;
+        self.free.push(slot);
+    }
+
+    /// Writes everyone's traits to their rows.
+    pub fn write_all(&self, people: &mut People) {
+        for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {
+            let mut column = column.as_mut();
+            self.rows.iter().zip(values).filter(|(row, _)| **row != NONE).for_each(|(&row, &value)| column.set(row as usize, value));
+        }
+    }
+
+    /// Writes the traits of a slot to its row.
+    #[inline]
+    pub fn write_back(&self, slot: u32, people: &mut People) {
+        let row = self.rows[slot as usize] as usize;
+        for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {
+            column.as_mut().set(row, values[slot as usize]);
+        }
+    }
+}
+
+/// Slots sorted into numbered groups.
+#[derive(Clone, Debug, Default)]
+pub struct Lists {
+    members: Vec<Vec<u32>>,
+    /// The group of each slot, or `NONE`, and its position there.
+    places: Vec<(u32, u32)>,
+}
+
+impl Lists {
+    pub fn clear(&mut self, slots: usize) {
+        self.members.truncate(64);
+        self.members.iter_mut().for_each(Vec::clear);
+        self.places.clear();
+        self.places.resize(slots, (NONE, 0));
+    }
+
+    #[inline(always)]
+    pub fn members(&self, group: u32) -> &[u32] {
+        self.members.get(group as usize).map_or(&[], Vec::as_slice)
+    }
+
+    #[inline(always)]
+    pub fn group(&self, slot: u32) -> u32 {
+        self.places[slot as usize].0
+    }
+
+    #[inline(always)]
+    pub fn insert(&mut self, slot: u32, group: u32) {
+        if group as usize >= self.members.len() || slot as usize >= self.places.len() {
+            self.grow(slot, group);
+        }
+        let members = &mut self.members[group as usize];
+        self.places[slot as usize] = (group, members.len() as u32);
+        members.push(slot);
+    }
+
+    fn grow(&mut self, slot: u32, group: u32) {
+        self.members.resize_with(self.members.len().max(group as usize + 1), Vec::new);
+        self.places.resize(self.places.len().max(slot as usize + 1), (NONE, 0));
+    }
+
+    /// Takes a slot out, if it is in. Returns the slot that took its position, or the same one.
+    #[inline(always)]
+    pub fn remove(&mut self, slot: u32) -> u32 {
+        match self.places.get(slot as usize) {
+            Some(&(group, position)) if group != NONE => self.take(group, position).1,
+            _ => slot,
+        }
+    }
+
+    /// Takes out the slot at a position, and returns it with the slot that took its place.
+    #[inline(always)]
+    pub fn take(&mut self, group: u32, position: u32) -> (u32, u32) {
+        let members = &mut self.members[group as usize];
+        let last = members[members.len() - 1];
+        let slot = members.swap_remove(position as usize);
+        self.places[last as usize].1 = position;
+        self.places[slot as usize].0 = NONE;
+        (slot, last)
+    }
+}

@@ -1,0 +1,126 @@
+//! All that follows from a model and the way in which each of its rates is taken apart.
+
+use super::batch::Batch;
+use super::census::Census;
+use super::clocks::Clocks;
+use super::living::Living;
+use super::moves::Moves;
+use super::picker::Picker;
+use super::pools::{Pools, key_fields};
+use super::ranges::{Assumptions, Ranges};
+use super::sums::Catalogue;
+use super::terms::{Mode, Splitter};
+use super::world::{FullSums, World};
+use crate::engine::Job;
+use crate::engine::effect::Effect;
+use crate::error::Result;
+use crate::expr::graph::{Graph, Id, Who, reads};
+use crate::expr::tape::Evaluator;
+use crate::model::event::When;
+
+/// How one rule is carried out.
+pub struct Action {
+    pub effect: Effect,
+    /// Draws `I`, for a total rate.
+    pub subject: Option<Picker>,
+    pub partner: Option<Picker>,
+}
+
+pub struct Plan {
+    pub modes: Vec<Mode>,
+    pub graph: Graph,
+    pub world: World,
+    pub ranges: Ranges,
+    pub assumptions: Assumptions,
+    pub sums: FullSums,
+    pub pools: Pools,
+    pub clocks: Vec<Clocks>,
+    pub actions: Vec<Action>,
+    /// The condition that ends the run, and whether it holds a sum that no total follows.
+    pub stop: Option<(Evaluator, bool)>,
+    /// The scheduled rules of individuals.
+    pub scheduled: Vec<usize>,
+    /// Whether each field is read by a personal clock or a schedule.
+    pub timing: Vec<bool>,
+    /// Whether any rule changes a trait.
+    pub updates: bool,
+    pub batch: Option<Box<Batch>>,
+    pub moves: Option<Box<Moves>>,
+}
+
+impl Plan {
+    /// The plan for `living`, whom its census does not hold yet.
+    pub fn new(job: &Job, living: Living, modes: Vec<Mode>) -> Result<Self> {
+        let model = &*job.model;
+        let (mut graph, mut catalogue) = (model.graph.clone(), Catalogue::default());
+        let (mut ranges, mut assumptions) = (Ranges::new(&graph, job.span), Assumptions::default());
+        let (mut actions, mut terms) = (Vec::new(), Vec::new());
+        for (number, rule) in model.rules.iter().enumerate() {
+            let (graph, catalogue) = (&mut graph, &mut catalogue);
+            let effect = Effect::new(model, rule, |roots| {
+                let roots: Vec<Id> = roots.iter().map(|&root| catalogue.rewrite(graph, root, false)).collect();
+                Evaluator::new(graph, &roots)
+            });
+            let subject = (matches!(rule.timing, When::TotalRate(_)) && !rule.is_entry()).then(|| {
+                let condition = catalogue.rewrite(graph, rule.condition, false);
+                Picker::subject(graph, catalogue, condition)
+            });
+            let partner = rule.partner.map(|weight| {
+                let weight = catalogue.rewrite(graph, weight, false);
+                let picker = Picker::partner(graph, catalogue, weight);
+                ranges.track(graph, &[picker.kernel.weight], &living);
+                picker
+            });
+            let proves = &mut |graph: &mut Graph, catalogue: &Catalogue, root| {
+                assumptions.assume(graph, catalogue, root, &mut ranges, &living)
+            };
+            let audience = subject.as_ref().map(|subject| subject.kernel.count);
+            terms.extend(Splitter { graph, catalogue, proves }.terms(model, number, modes[number], audience)?);
+            actions.push(Action { effect, subject, partner });
+        }
+        let stop = model.stop.map(|stop| {
+            let stop = catalogue.rewrite(&mut graph, stop, false);
+            let full = graph.order(&[stop], |id| graph.is_sum(id)).iter().any(|id| catalogue.kernels.contains_key(id));
+            (Evaluator::new(&graph, &[stop]), full || graph.reads(stop, reads::GROUP_TOTAL))
+        });
+
+        let (personal, pooled): (Vec<_>, Vec<_>) = terms.into_iter().partition(|term| term.personal);
+        let keys = key_fields(&graph, &pooled);
+        let census = Census::new(&mut graph, &catalogue, keys);
+        let (pools, bounds) = Pools::new(&mut graph, &catalogue, &census, pooled, model.age_max);
+        ranges.track(&graph, &bounds, &living);
+        let clocks = Clocks::all(&mut graph, job, personal);
+
+        let (mut scheduled, mut timing) = (Vec::new(), vec![false; living.fields.len()]);
+        for (number, rule) in model.rules.iter().enumerate().filter(|(_, rule)| !rule.is_entry()) {
+            if let When::At(time) = rule.timing {
+                scheduled.push(number);
+                graph.fields(&[time], Who::I).into_iter().for_each(|field| timing[field] = true);
+            }
+        }
+        clocks.iter().flat_map(Clocks::fields).for_each(|&field| timing[field] = true);
+        let sums = FullSums::new(&mut graph, &catalogue);
+        let (world, updates) =
+            (World { living, census, age_max: model.age_max }, model.rules.iter().any(|rule| !rule.updates.is_empty()));
+        let (batch, moves) = (Batch::new(&mut graph, &pools, &world.census), None);
+        let mut plan = Self {
+            modes,
+            graph,
+            world,
+            ranges,
+            assumptions,
+            sums,
+            pools,
+            clocks,
+            actions,
+            stop,
+            scheduled,
+            timing,
+            updates,
+            batch,
+            moves,
+        };
+        plan.moves = Moves::new(model, &plan, &catalogue);
+        Ok(plan)
+    }
+}

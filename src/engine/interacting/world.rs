@@ -1,0 +1,202 @@
+//! The inputs of an expression in a population that interacts, full sums among them.
+
+use rustc_hash::FxHashMap;
+
+use super::census::{Census, NOBODY};
+use super::living::{Living, NONE};
+use super::ranges::Ranges;
+use super::sums::Catalogue;
+use crate::expr::column::{Columns, LANES};
+use crate::expr::graph::{BIRTH, Graph, Id, Node, ONE, Var, Who, ZERO};
+use crate::expr::interval::Interval;
+use crate::expr::op::Op;
+use crate::expr::tape::Evaluator;
+use crate::math;
+
+/// Who is read, and when.
+#[derive(Clone, Copy, Debug)]
+pub struct Scene {
+    pub i: u32,
+    pub j: u32,
+    pub time: f64,
+    /// Whether the time may be someone's birthday, as a random time never is.
+    pub scheduled: bool,
+}
+
+impl Scene {
+    /// The scene of a random time, without a `J`.
+    #[inline(always)]
+    pub fn new(i: u32, time: f64) -> Self {
+        Self { i, j: NONE, time, scheduled: false }
+    }
+}
+
+#[derive(Clone)]
+pub struct World {
+    pub living: Living,
+    pub census: Census,
+    pub age_max: f64,
+}
+
+impl World {
+    /// Any input but a sum.
+    #[inline(always)]
+    pub fn read(&self, scene: Scene, var: Var) -> f64 {
+        let slot = |who| if who == Who::I { scene.i } else { scene.j };
+        match var {
+            Var::Field(who, field) => self.living.get(slot(who), field as usize),
+            Var::Age(who) => math::age(scene.time, self.living.get(slot(who), BIRTH), self.age_max),
+            Var::Total(total) => self.census.total(total, NOBODY),
+            Var::GroupTotal(total) => self.census.total(total, self.census.class(scene.i)),
+            _ => scene.time,
+        }
+    }
+
+    /// The inputs of a node of the model's own graph, slowly. After a sum that is not finite, `J` is the one at fault.
+    pub fn plainly<'a>(&'a self, graph: &'a Graph, mut scene: Scene) -> impl FnMut(Var) -> f64 + 'a {
+        move |var| {
+            let Var::Sum(id) = var else { return self.read(scene, var) };
+            let Node::Apply(Op::Sum { others, .. }, [weight, ..]) = graph.node(id) else { return 0.0 };
+            let (mut weight, mut sum) = (Evaluator::new(graph, &[weight]), 0.0);
+            for j in self.living.slots().filter(|&j| !others || j != scene.i) {
+                sum += weight.at(|var| self.read(Scene { j, ..scene }, var));
+                if !sum.is_finite() {
+                    scene.j = j;
+                    break;
+                }
+            }
+            sum
+        }
+    }
+}
+
+/// A weight of `J`, ready to be added up on columns.
+#[derive(Clone)]
+pub struct Adder(Columns);
+
+/// Whether a lane counts.
+const COUNTED: Var = Var::Slot(0);
+
+impl Adder {
+    pub fn new(graph: &mut Graph, weight: Id) -> Self {
+        let counted = graph.var(COUNTED);
+        let masked = graph.select(counted, weight, ZERO);
+        let varies = |var| matches!(var, Var::Field(Who::J, _) | Var::Age(Who::J) | COUNTED);
+        Self(Columns::new(Evaluator::new(graph, &[masked]).tape(), varies))
+    }
+
+    /// The sum over `members`, or else over everyone, but for `skipped`. It ends early if the sum so
+    /// far is `enough`, given how many terms there may be left.
+    pub fn add_up(
+        &mut self,
+        world: &World,
+        scene: Scene,
+        (members, skipped): (Option<&[u32]>, u32),
+        enough: impl Fn(f64, usize) -> bool,
+    ) -> f64 {
+        let (living, Scene { time, scheduled, .. }) = (&world.living, scene);
+        self.0.fix(|var| world.read(scene, var));
+        let (mut sum, count) = (0.0, members.map_or(living.rows.len(), <[u32]>::len));
+        for first in (0..count).step_by(LANES) {
+            let lanes = first..count.min(first + LANES);
+            sum += self.0.run_and_add(
+                lanes.len(),
+                #[inline(always)]
+                |var, out| {
+                    let values = match var {
+                        Var::Field(_, field) => &living.fields[field as usize],
+                        _ => &living.fields[BIRTH],
+                    };
+                    match (var, members.map(|members| &members[lanes.clone()])) {
+                        (COUNTED, Some(slots)) => fill(out, slots, |slot| f64::from(u8::from(slot != skipped))),
+                        (COUNTED, None) => {
+                            fill(out, &living.rows[lanes.clone()], |row| f64::from(u8::from(row != NONE)));
+                            if lanes.contains(&(skipped as usize)) {
+                                out[skipped as usize - first] = 0.0;
+                            }
+                        }
+                        (_, Some(slots)) => fill(out, slots, |slot| values[slot as usize]),
+                        (_, None) => fill(out, &values[lanes.clone()], |value| value),
+                    }
+                    match var {
+                        Var::Age(_) if scheduled => out.iter_mut().for_each(|x| *x = math::age(time, *x, world.age_max)),
+                        Var::Age(_) => out.iter_mut().for_each(|x| *x = time - *x),
+                        _ => {}
+                    }
+                },
+            );
+            if enough(sum, count - lanes.end) {
+                break;
+            }
+        }
+        sum
+    }
+}
+
+#[inline(always)]
+pub fn fill<T: Copy>(out: &mut [f64], from: &[T], value: impl Fn(T) -> f64) {
+    out.iter_mut().zip(from).for_each(|(out, &from)| *out = value(from));
+}
+
+#[derive(Clone)]
+struct FullSum {
+    adder: Adder,
+    weight: Evaluator,
+    roster: usize,
+    everyone: bool,
+    others: bool,
+}
+
+/// The sums that no total follows.
+#[derive(Clone, Default)]
+pub struct FullSums {
+    sums: FxHashMap<Id, FullSum>,
+    /// How many terms have been added up since this was last taken.
+    pub work: usize,
+}
+
+impl FullSums {
+    pub fn new(graph: &mut Graph, catalogue: &Catalogue) -> Self {
+        let mut kernels: Vec<_> = catalogue.kernels.iter().collect();
+        kernels.sort_unstable_by_key(|kernel| kernel.0);
+        let sums = kernels.into_iter().map(|(&id, kernel)| {
+            let roster = catalogue.rosters[kernel.roster];
+            let everyone = roster.weight == ONE && roster.grouping.is_none();
+            // Where it is unknown whether someone belongs, the roster holds them and this shows it.
+            let gate = graph.rename(roster.weight, Who::I, Who::J);
+            let weight = graph.simplified(Op::Select, [gate, kernel.weight, ZERO]);
+            let (adder, weight) = (Adder::new(graph, weight), Evaluator::new(graph, &[kernel.weight]));
+            (id, FullSum { adder, weight, roster: kernel.roster, everyone, others: kernel.others })
+        });
+        Self { sums: sums.collect(), work: 0 }
+    }
+
+    /// Every input.
+    #[inline(always)]
+    pub fn input<'a>(&'a mut self, world: &'a World, scene: Scene) -> impl FnMut(Var) -> f64 + 'a {
+        #[inline(always)]
+        move |var| if let Var::Sum(id) = var { self.value(world, scene, id, |_, _| false) } else { world.read(scene, var) }
+    }
+
+    /// Whether a sum exceeds `level`, which is known once the terms left cannot change the answer.
+    /// None unless every term is sure to be finite and not negative.
+    pub fn exceeds(&mut self, world: &World, ranges: &Ranges, scene: Scene, id: Id, level: f64) -> Option<bool> {
+        let range = self.sums.get_mut(&id)?.weight.over(|var| match var {
+            Var::Field(Who::J, _) | Var::Age(Who::J) => ranges.of(var, (scene.time, scene.time)),
+            _ => Interval::point(world.read(scene, var)),
+        });
+        let settled = |sum: f64, left: usize| sum > level || sum + left as f64 * range.hi <= level;
+        let sound = !range.nan && range.lo >= 0.0 && range.hi.is_finite();
+        sound.then(|| self.value(world, scene, id, settled)).filter(|sum| sum.is_finite()).map(|sum| sum > level)
+    }
+
+    #[inline(never)]
+    fn value(&mut self, world: &World, scene: Scene, id: Id, enough: impl Fn(f64, usize) -> bool) -> f64 {
+        let Some(sum) = self.sums.get_mut(&id) else { return 0.0 };
+        let members = world.census.roster(sum.roster, world.census.class(scene.i));
+        self.work += members.len();
+        // Slots in a row need no gathering, which is worth passing over a few free ones.
+        let dense = sum.everyone && 3 * members.len() > 2 * world.living.rows.len();
+        sum.adder.add_up(world, scene, ((!dense).then_some(members), if sum.others { scene.i } else { NONE }), enough)
+    }
+}
