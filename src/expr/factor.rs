@@ -42,10 +42,6 @@ impl Product {
     pub fn ids(&self) -> impl Iterator<Item = Id> {
         self.gates.iter().chain(&self.factors).copied()
     }
-
-    pub fn is_empty(&self) -> bool {
-        self.gates.is_empty() && self.factors.is_empty()
-    }
 }
 
 /// The rules by which one engine takes formulas apart.

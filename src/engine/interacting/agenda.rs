@@ -12,7 +12,14 @@ pub enum What {
     /// A search for those who will soon reach `age_max`.
     Search,
     /// A candidate on a personal clock, drawn in this round of those clocks.
-    Clock { clocks: u16, round: u32, source: u16, rule: u16, position: f64, fault: Option<f64> },
+    Clock {
+        clocks: u16,
+        round: u32,
+        source: u16,
+        rule: u16,
+        position: f64,
+        fault: Option<f64>,
+    },
     Turn(u16),
     AgeMax,
 }

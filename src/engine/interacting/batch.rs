@@ -148,8 +148,14 @@ impl Course<'_> {
         batch.lots.clear();
         let (mut total, living) = (0.0, world.living.len());
         for (number, pool) in pools.pools.iter().enumerate() {
-            let roster = |term: usize| pools.terms[term].term.draws.map(|kernel| (kernel.roster, world.census.roster(kernel.roster, NOBODY).len()));
-            let fewest = pool.terms.clone().filter_map(roster).fold(living, |fewest, roster| fewest.min(roster.1)).max(1);
+            let roster = |term: usize| {
+                pools.terms[term]
+                    .term
+                    .draws
+                    .map(|kernel| (kernel.roster, world.census.roster(kernel.roster, NOBODY).len()))
+            };
+            let fewest =
+                pool.terms.clone().filter_map(roster).fold(living, |fewest, roster| fewest.min(roster.1)).max(1);
             let slack = if pool.fixed { 1.0 } else { roomy(fewest) as f64 / fewest as f64 };
             lease.commons.push(pool.common * slack);
             for term in pool.terms.clone() {
@@ -159,7 +165,8 @@ impl Course<'_> {
                     let high = pools.bound(class, term).high * pool.season_bound.high;
                     let weight = f64::from(places) * high * lease.commons[number];
                     if weight != 0.0 {
-                        let (rule, places) = (pools.terms[term].term.rule, [places as usize, partners.map_or(0, |roster| roster.1)]);
+                        let (rule, places) =
+                            (pools.terms[term].term.rule, [places as usize, partners.map_or(0, |roster| roster.1)]);
                         batch.lots.push(Lot { class, term, pool: number, rule, places, start: total, high });
                         total += weight;
                     }
@@ -211,7 +218,8 @@ impl Course<'_> {
                 (slots[0][lane], slots[1][lane], times[lane]) = (i, j, candidate.time);
                 doubts[lane] = if beyond { f64::NAN } else { 1.0 };
             }
-            let Some(columns) = batch.columns[lot.term].as_mut().filter(|_| draws.is_none() || !roster.is_empty()) else {
+            let Some(columns) = batch.columns[lot.term].as_mut().filter(|_| draws.is_none() || !roster.is_empty())
+            else {
                 members.iter().for_each(|&k| batch.candidates[usize::from(k) % LANES].value = f64::NAN);
                 continue;
             };
@@ -257,7 +265,9 @@ impl Course<'_> {
             let lot = &batch.lots[candidate.lot as usize];
             (self.time, taken) = (candidate.time, taken + 1);
             self.counts.proposed[lot.rule] += 1;
-            let touched = |slot: u32| self.lease.marks.as_ref().is_some_and(|marks| marks[slot as usize % MARKS] == self.lease.number);
+            let touched = |slot: u32| {
+                self.lease.marks.as_ref().is_some_and(|marks| marks[slot as usize % MARKS] == self.lease.number)
+            };
             let stale = touched(candidate.slots[0]) | touched(candidate.slots[1]);
             let value = if stale { f64::NAN } else { candidate.value * self.plan.pools.pools[lot.pool].common };
             if candidate.level >= value {

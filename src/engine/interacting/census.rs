@@ -86,7 +86,9 @@ pub struct Census {
 
 /// `root` with each of `keys` read from the slot of its position.
 pub fn keyed(graph: &mut Graph, root: Id, keys: &[Id]) -> Id {
-    graph.rewrite(root, Graph::apply, |graph, id| keys.iter().position(|&key| key == id).map(|k| graph.var(Var::Slot(k as u32))))
+    graph.rewrite(root, Graph::apply, |graph, id| {
+        keys.iter().position(|&key| key == id).map(|k| graph.var(Var::Slot(k as u32)))
+    })
 }
 
 #[inline(always)]
@@ -107,11 +109,17 @@ impl Census {
         let totals = catalogue.totals.iter().map(|&Tallied { weight, grouping }| {
             let of_keys = keyed(graph, weight, &key_nodes);
             let by_class = !graph.reads(of_keys, reads::I_FIELD);
-            Total { weight: Evaluator::new(graph, &[if by_class { of_keys } else { weight }]), by_class, grouping, tallies: vec![] }
+            Total {
+                weight: Evaluator::new(graph, &[if by_class { of_keys } else { weight }]),
+                by_class,
+                grouping,
+                tallies: vec![],
+            }
         });
         let totals = totals.collect();
         let groups = catalogue.groupings.iter().map(|grouping| {
-            let keys = grouping.iter().map(|pair| pair.map(|key| key_nodes.partition_point(|&node| node < key))).collect();
+            let keys =
+                grouping.iter().map(|pair| pair.map(|key| key_nodes.partition_point(|&node| node < key))).collect();
             Groups { keys, numbers: Numbering::default(), readers: vec![], of_class: vec![] }
         });
         let rosters = catalogue.rosters.iter().map(|&Tallied { weight, grouping }| {
@@ -123,11 +131,28 @@ impl Census {
             Node::Var(Var::Field(_, field)) => Some((field as usize, graph.values_of_field[field as usize]?)),
             _ => None,
         };
-        let size = |digits: &Vec<(usize, usize)>| digits.iter().fold(1, |all: usize, digit| all.saturating_mul(digit.1));
+        let size =
+            |digits: &Vec<(usize, usize)>| digits.iter().fold(1, |all: usize, digit| all.saturating_mul(digit.1));
         let digits = key_nodes.iter().map(digit).collect::<Option<Vec<_>>>().filter(|digits| size(digits) <= 4096);
         let (table, digits) = (vec![NOBODY; digits.as_ref().map_or(0, size)], digits.unwrap_or_default());
         let (key, numbers, values, counts, classes, weights, changed_groups) = Default::default();
-        Self { key_nodes, keys, key, numbers, digits, table, values, counts, classes, totals, weights, groups, rosters, changed_groups, changed: true }
+        Self {
+            key_nodes,
+            keys,
+            key,
+            numbers,
+            digits,
+            table,
+            values,
+            counts,
+            classes,
+            totals,
+            weights,
+            groups,
+            rosters,
+            changed_groups,
+            changed: true,
+        }
     }
 
     /// Forgets everyone and every class.
@@ -137,7 +162,11 @@ impl Census {
         self.changed = true;
         (self.values, self.counts) = (vec![0.0; self.key_nodes.len()], vec![1]);
         self.weights = vec![0.0; self.totals.len()];
-        self.rosters.iter_mut().flat_map(|roster| &mut roster.lists).chain([&mut self.classes]).for_each(|lists| lists.clear(slots));
+        self.rosters
+            .iter_mut()
+            .flat_map(|roster| &mut roster.lists)
+            .chain([&mut self.classes])
+            .for_each(|lists| lists.clear(slots));
         self.totals.iter_mut().for_each(|total| total.tallies = vec![Tally::default(); 2]);
         for groups in &mut self.groups {
             (groups.numbers, groups.readers, groups.of_class) = (Numbering::default(), vec![], vec![[0; 2]]);
@@ -160,7 +189,8 @@ impl Census {
         if self.key_nodes.is_empty() {
             return ALL;
         }
-        let digit = |place: usize, &(field, values): &(usize, usize)| place * values + living.get(slot, field) as i64 as usize;
+        let digit =
+            |place: usize, &(field, values): &(usize, usize)| place * values + living.get(slot, field) as i64 as usize;
         let place = self.digits.iter().fold(0, digit);
         match self.table.get(place) {
             Some(&class) if class != NOBODY => class,

@@ -32,7 +32,12 @@ impl Clocks {
     pub fn all(graph: &mut Graph, job: &Job, mut terms: Vec<Term>) -> Vec<Self> {
         terms.sort_by_key(|term| (term.nobody, term.common));
         let groups = terms.chunk_by(|a, b| (a.nobody, a.common) == (b.nobody, b.common));
-        let rate = |term: &Term| Rate { tag: term.rule, root: term.local, salt: job.model.rules[term.rule].salt, lethal: false };
+        let rate = |term: &Term| Rate {
+            tag: term.rule,
+            root: term.local,
+            salt: job.model.rules[term.rule].salt,
+            lethal: false,
+        };
         let clocks = groups.map(|terms| Self {
             hazards: Hazards::new(graph, &terms.iter().map(rate).collect::<Vec<_>>(), job.span),
             nobody: terms[0].nobody,
@@ -90,7 +95,8 @@ impl Course<'_> {
 
     /// Draws the clocks of someone who is new, or has changed.
     pub fn wind_all(&mut self, slot: u32) -> Result<()> {
-        (0..self.plan.clocks.len()).try_for_each(|set| if self.plan.clocks[set].nobody { Ok(()) } else { self.wind(set, slot, None) })
+        (0..self.plan.clocks.len())
+            .try_for_each(|set| if self.plan.clocks[set].nobody { Ok(()) } else { self.wind(set, slot, None) })
     }
 
     /// Puts the next tick of each source on the agenda, or that of one source from its position.
@@ -101,14 +107,20 @@ impl Course<'_> {
         }
         let birth = living.fields[BIRTH].get(slot as usize).copied();
         let to = birth.map_or(span.until, |birth| span.until.min(birth + span.age_max));
-        let sources = clocks.hazards.select(|field| living.fields[field].get(slot as usize).copied().unwrap_or(f64::NAN));
-        let (sources, clock) = only.map_or((0..sources as u16, f64::NAN), |(source, position)| (source..source + 1, position));
+        let sources =
+            clocks.hazards.select(|field| living.fields[field].get(slot as usize).copied().unwrap_or(f64::NAN));
+        let (sources, clock) =
+            only.map_or((0..sources as u16, f64::NAN), |(source, position)| (source..source + 1, position));
         let leg = Leg { birth: birth.unwrap_or(0.0), from: self.time, to, clock, gain: clocks.gain };
         for source in sources {
             let hit = clocks.hazards.next(source.into(), leg, &mut self.rng, &mut self.pulse)?;
             if hit.time.is_finite() {
                 let (clocks, round, rule) = (set as u16, self.agenda.rounds[set], hit.tag as u16);
-                self.agenda.push(hit.time, slot, What::Clock { clocks, round, source, rule, position: hit.clock, fault: hit.fault });
+                self.agenda.push(
+                    hit.time,
+                    slot,
+                    What::Clock { clocks, round, source, rule, position: hit.clock, fault: hit.fault },
+                );
             }
         }
         self.pulse.beat(1)
@@ -126,7 +138,8 @@ impl Course<'_> {
             if model.graph.reads(root, reads::SUM) {
                 return self.probe(rule, scene, seen).and_then(|_| self.demote(rule, scene));
             }
-            let error = fault::bad_rate(model, &model.rules[rule], seen, &mut self.plan.world.plainly(&model.graph, scene));
+            let error =
+                fault::bad_rate(model, &model.rules[rule], seen, &mut self.plan.world.plainly(&model.graph, scene));
             return Err(self.fail(rule, scene, error.into()));
         }
         // The next tick is drawn first, so that the event can cancel it like any other.

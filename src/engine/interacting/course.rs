@@ -205,8 +205,10 @@ impl<'a> Course<'a> {
         let factor = pool.common * pool.season.as_mut().map_or(1.0, |season| season.at(|_| scene.time));
         let quick = pooled.term.adds.and_then(|(sum, count)| {
             let count = world.read(scene, graph.as_var(count)?);
-            let unit = factor * pooled.local.at(|var| if var == Var::Sum(sum) { count } else { world.read(scene, var) });
-            (count > 256.0 && unit > 0.0 && unit.is_finite()).then(|| sums.exceeds(world, ranges, scene, sum, level * count / unit))?
+            let unit =
+                factor * pooled.local.at(|var| if var == Var::Sum(sum) { count } else { world.read(scene, var) });
+            (count > 256.0 && unit > 0.0 && unit.is_finite())
+                .then(|| sums.exceeds(world, ranges, scene, sum, level * count / unit))?
         });
         let accepted = match quick {
             Some(accepted) => accepted,
@@ -231,7 +233,8 @@ impl<'a> Course<'a> {
         if value < 0.0 && pooled.local.value(0) < 0.0 && pooled.local.intensity(0).is_some() {
             return Ok(());
         }
-        let named = |pooled: &super::pools::Pooled| pooled.term.draws.is_some_and(|kernel| kernel.method == Method::Random);
+        let named =
+            |pooled: &super::pools::Pooled| pooled.term.draws.is_some_and(|kernel| kernel.method == Method::Random);
         if value < 0.0 && self.plan.pools.terms.iter().any(|pooled| pooled.term.rule == rule && named(pooled)) {
             let error = error!(
                 Simulation,
@@ -256,9 +259,11 @@ impl<'a> Course<'a> {
         let model = &self.job.model;
         let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = model.rules[rule].timing;
         self.pulse.beat(self.plan.world.living.len())?;
-        let (mut rate, mut input) = (Evaluator::new(&model.graph, &[root]), self.plan.world.plainly(&model.graph, scene));
+        let (mut rate, mut input) =
+            (Evaluator::new(&model.graph, &[root]), self.plan.world.plainly(&model.graph, scene));
         rate.run(&mut input);
-        rate.intensity(0).ok_or_else(|| self.fail(rule, scene, fault::bad_rate(model, &model.rules[rule], seen, &mut input).into()))
+        rate.intensity(0)
+            .ok_or_else(|| self.fail(rule, scene, fault::bad_rate(model, &model.rules[rule], seen, &mut input).into()))
     }
 
     /// The error of a rule in a scene.

@@ -90,7 +90,9 @@ impl Course<'_> {
         let parent = row.map_or(NO_ID, |&row| people.ids.get(row as usize));
         let held = if job.keep == Keep::Alive { world.living.len() } else { people.len() };
         let make_room = |rows: usize| job.room.check(held.saturating_add(rows), 0);
-        let arrive = |Arrival { birth, entry, traits, .. }: Arrival| people.push(&Newcomer { birth, entry, parent, origin, traits });
+        let arrive = |Arrival { birth, entry, traits, .. }: Arrival| {
+            people.push(&Newcomer { birth, entry, parent, origin, traits })
+        };
         let input = sums.input(world, scene);
         match effect.evaluate((&job.model, source), (scene.time, key), &mut self.pulse, input, make_room, arrive) {
             Ok(arrived) => self.counts.accepted[rule] += if source.is_entry() { arrived as u64 } else { 1 },
@@ -245,7 +247,8 @@ impl Course<'_> {
 
     /// Notes whether `stop` holds. It does not while it asks for the mean of nobody.
     pub fn test_stop(&mut self) -> Result<()> {
-        let (Plan { stop: Some((stop, _)), world, sums, .. }, Some(root)) = (&mut *self.plan, self.job.model.stop) else {
+        let (Plan { stop: Some((stop, _)), world, sums, .. }, Some(root)) = (&mut *self.plan, self.job.model.stop)
+        else {
             return Ok(());
         };
         let (model, scene) = (&self.job.model, Scene::new(NONE, self.time));

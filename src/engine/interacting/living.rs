@@ -79,7 +79,11 @@ impl Living {
     pub fn write_all(&self, people: &mut People) {
         for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {
             let mut column = column.as_mut();
-            self.rows.iter().zip(values).filter(|(row, _)| **row != NONE).for_each(|(&row, &value)| column.set(row as usize, value));
+            self.rows
+                .iter()
+                .zip(values)
+                .filter(|(row, _)| **row != NONE)
+                .for_each(|(&row, &value)| column.set(row as usize, value));
         }
     }
 

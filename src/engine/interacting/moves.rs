@@ -61,19 +61,32 @@ impl Moves {
         let gates: Vec<Id> = catalogue.rosters.iter().map(|roster| roster.weight).collect();
         let followed = [&plan.graph.fields(&gates, Who::I)[..], &plan.ranges.tracked].concat();
         let settings = |rule: &Rule| {
-            let plain = rule.spawns.is_empty() && rule.partner.is_none() && !rule.removes[0] && !rule.updates.is_empty();
+            let plain =
+                rule.spawns.is_empty() && rule.partner.is_none() && !rule.removes[0] && !rule.updates.is_empty();
             let settings = rule.updates.iter().map(|update| {
                 let free = !plan.timing[TRAITS + update.index] && !followed.contains(&(TRAITS + update.index));
-                model.graph.value(update.value).filter(|value| free && !value.is_nan()).map(|value| (update.index, value))
+                model
+                    .graph
+                    .value(update.value)
+                    .filter(|value| free && !value.is_nan())
+                    .map(|value| (update.index, value))
             });
             settings.collect::<Option<Vec<_>>>().filter(|_| plain && matches!(rule.timing, When::Rate(_)))
         };
         let (settings, census): (Vec<_>, _) = (model.rules.iter().map(settings).collect(), &plan.world.census);
         let counted = census.goes_by_class() && !census.is_grouped() && !plan.pools.has_brackets();
-        let unread = plan.clocks.iter().all(|clocks| clocks.common.is_none()) && plan.stop.as_ref().is_none_or(|stop| !stop.1);
+        let unread =
+            plan.clocks.iter().all(|clocks| clocks.common.is_none()) && plan.stop.as_ref().is_none_or(|stop| !stop.1);
         (counted && unread && settings.iter().any(Option::is_some)).then(|| {
             let (targets, totals) = (vec![NOBODY; MAX_CLASSES * settings.len()], vec![0.0; catalogue.totals.len()]);
-            Box::new(Self { settings, targets, flows: Vec::new(), counts: [0.0; MAX_CLASSES], totals, pending: Vec::new() })
+            Box::new(Self {
+                settings,
+                targets,
+                flows: Vec::new(),
+                counts: [0.0; MAX_CLASSES],
+                totals,
+                pending: Vec::new(),
+            })
         })
     }
 

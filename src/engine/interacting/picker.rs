@@ -64,9 +64,18 @@ impl Picker {
     }
 
     /// The scene with the individual drawn, if anyone has a weight; or else one where the weight is invalid.
-    pub fn pick(&mut self, world: &World, sums: &mut FullSums, ranges: &Ranges, scene: Scene, rng: &mut impl Rng) -> Result<Option<Scene>, Scene> {
+    pub fn pick(
+        &mut self,
+        world: &World,
+        sums: &mut FullSums,
+        ranges: &Ranges,
+        scene: Scene,
+        rng: &mut impl Rng,
+    ) -> Result<Option<Scene>, Scene> {
         let members = world.census.roster(self.kernel.roster, world.census.class(scene.i));
-        let with = |slot: u32| if self.who == Who::I { Scene { i: slot, j: NONE, ..scene } } else { Scene { j: slot, ..scene } };
+        let with = |slot: u32| {
+            if self.who == Who::I { Scene { i: slot, j: NONE, ..scene } } else { Scene { j: slot, ..scene } }
+        };
         let range = if self.who == Who::I {
             Interval::new(0.0, 1.0)
         } else {

@@ -92,9 +92,11 @@ pub fn key_fields(graph: &Graph, terms: &[Term]) -> Vec<usize> {
     let roots: Vec<Id> = terms.iter().map(|term| term.bound).collect();
     let is_own = |id: Id| graph.reads_only(id, reads::I_FIELD | reads::GROUP_TOTAL);
     // An int that only a kernel reads, a position say, would make a class of each individual.
-    let parts = graph.order(&roots, |id| is_own(id) || !matches!(graph.node(id), Node::Apply(Op::Mul | Op::Select | Op::And, _)));
+    let parts = graph
+        .order(&roots, |id| is_own(id) || !matches!(graph.node(id), Node::Apply(Op::Mul | Op::Select | Op::And, _)));
     let own = graph.fields(&parts.into_iter().filter(|&id| is_own(id)).collect::<Vec<_>>(), Who::I);
-    let is_key = |field: &usize| graph.values_of_field[*field].is_some_and(|values| values < usize::MAX || own.contains(field));
+    let is_key =
+        |field: &usize| graph.values_of_field[*field].is_some_and(|values| values < usize::MAX || own.contains(field));
     let apart: Vec<Id> = terms.iter().filter(|term| term.apart).map(|term| term.bound).collect();
     let aged = apart.iter().any(|&id| graph.reads(id, reads::I_AGE)).then_some(BIRTH);
     graph.fields(&roots, Who::I).into_iter().filter(is_key).chain(graph.fields(&apart, Who::I)).chain(aged).collect()
@@ -102,7 +104,13 @@ pub fn key_fields(graph: &Graph, terms: &[Term]) -> Vec<usize> {
 
 impl Pools {
     /// Also returns the nodes whose ranges the bounds need.
-    pub fn new(graph: &mut Graph, catalogue: &Catalogue, census: &Census, mut terms: Vec<Term>, age_max: f64) -> (Self, Vec<Id>) {
+    pub fn new(
+        graph: &mut Graph,
+        catalogue: &Catalogue,
+        census: &Census,
+        mut terms: Vec<Term>,
+        age_max: f64,
+    ) -> (Self, Vec<Id>) {
         terms.sort_by_key(|term| (term.common, term.season));
         let bounds: Vec<Id> = terms
             .iter()
@@ -122,11 +130,20 @@ impl Pools {
             let first = pools.last().map_or(0, |pool: &Pool| pool.terms.end);
             let season = (group[0].season != ONE).then(|| Evaluator::new(graph, &[group[0].season]));
             let (season_bound, tree) = (Bound { low: 1.0, high: 1.0 }, SumTree::default());
-            pools.push(Pool { terms: first..first + group.len(), season, season_bound, common: 0.0, fixed: group[0].common == ONE, tree });
+            pools.push(Pool {
+                terms: first..first + group.len(),
+                season,
+                season_bound,
+                common: 0.0,
+                fixed: group[0].common == ONE,
+                tree,
+            });
             commons.push(group[0].common);
         }
         let vars = graph.vars(&bounds);
-        let brackets = vars.iter().filter_map(|var| if let Var::Total(total) = *var { Some((total, Interval::EMPTY)) } else { None });
+        let brackets = vars
+            .iter()
+            .filter_map(|var| if let Var::Total(total) = *var { Some((total, Interval::EMPTY)) } else { None });
         let birth = graph.field(Who::I, BIRTH);
         let birth = census.key_nodes.iter().position(|&key| key == birth);
         let timed_locally = vars.iter().any(|var| match *var {
@@ -206,16 +223,20 @@ impl Pools {
             _ => matches!(var, Var::Time | Var::Age(_) | Var::Total(_)),
         };
         let bounds = &mut self.bounds[class as usize * width..][..width];
-        for (pooled, bound) in self.terms.iter_mut().zip(bounds.iter_mut()).filter(|(pooled, _)| !grouped || pooled.grouped) {
+        for (pooled, bound) in
+            self.terms.iter_mut().zip(bounds.iter_mut()).filter(|(pooled, _)| !grouped || pooled.grouped)
+        {
             let applies = pooled.term.nobody == (class == NOBODY);
-            let range = if applies { finite_range(&mut pooled.bound, input, is_continuous) } else { Interval::point(0.0) };
+            let range =
+                if applies { finite_range(&mut pooled.bound, input, is_continuous) } else { Interval::point(0.0) };
             if pooled.term.solitary && (range.nan || range.lo < 0.0) {
                 self.doubtful = Some(pooled.term.rule);
             }
             *bound = Bound::of(range);
         }
         for (k, pool) in self.pools.iter().enumerate() {
-            self.sums[class as usize * self.pools.len() + k] = bounds[pool.terms.clone()].iter().map(|bound| bound.high).sum();
+            self.sums[class as usize * self.pools.len() + k] =
+                bounds[pool.terms.clone()].iter().map(|bound| bound.high).sum();
         }
     }
 
@@ -239,7 +260,8 @@ impl Pools {
         let classes = census.counts.len();
         self.bounds.resize(classes * self.terms.len(), Bound::default());
         self.sums.resize(classes * self.pools.len(), 0.0);
-        (std::mem::replace(&mut self.known, classes)..classes).for_each(|class| self.measure(class as u32, census, ranges, false));
+        (std::mem::replace(&mut self.known, classes)..classes)
+            .for_each(|class| self.measure(class as u32, census, ranges, false));
     }
 
     /// Renews the classes that read a group whose totals have changed.
@@ -247,9 +269,15 @@ impl Pools {
         while let Some((grouping, group)) = census.changed_groups.pop() {
             for &class in census.readers(grouping, group).iter().filter(|&&class| census.counts[class as usize] > 0) {
                 self.measure(class, census, ranges, true);
-                for (k, pool) in self.pools.iter_mut().enumerate().filter(|(_, pool)| self.terms[pool.terms.clone()].iter().any(|term| term.grouped)) {
+                for (k, pool) in self
+                    .pools
+                    .iter_mut()
+                    .enumerate()
+                    .filter(|(_, pool)| self.terms[pool.terms.clone()].iter().any(|term| term.grouped))
+                {
                     let width = self.sums.len() / self.known;
-                    pool.tree.set(class, f64::from(census.counts[class as usize]) * self.sums[class as usize * width + k]);
+                    pool.tree
+                        .set(class, f64::from(census.counts[class as usize]) * self.sums[class as usize * width + k]);
                 }
             }
         }
@@ -288,7 +316,8 @@ impl Pools {
         for (total, bracket) in &mut self.brackets {
             let value = census.total(*total, NOBODY);
             // Many classes are costly to renew, so their brackets are wide.
-            let (below, above) = if census.counts.len() > 64 { (0.5, value.abs() + 4.0) } else { (0.06, 0.06 * value.abs()) };
+            let (below, above) =
+                if census.counts.len() > 64 { (0.5, value.abs() + 4.0) } else { (0.06, 0.06 * value.abs()) };
             let room = Interval::new(value - below * value.abs(), value + above);
             let room = if value.fract() == 0.0 { Interval::new(room.lo.ceil(), room.hi.floor()) } else { room };
             *bracket = if roomy && value.is_finite() { room } else { Interval::point(value) };
@@ -297,7 +326,9 @@ impl Pools {
         self.extend(census, ranges);
         let width = self.pools.len();
         for (k, pool) in self.pools.iter_mut().enumerate() {
-            let weight = |(class, &count): (usize, &u32)| if count == 0 { 0.0 } else { f64::from(count) * self.sums[class * width + k] };
+            let weight = |(class, &count): (usize, &u32)| {
+                if count == 0 { 0.0 } else { f64::from(count) * self.sums[class * width + k] }
+            };
             pool.tree.fill(census.counts.iter().enumerate().map(weight));
         }
     }
@@ -315,7 +346,9 @@ impl Pools {
             if self.terms[k].term.rule == rule && shared > 0.0 {
                 let own = self.terms[k].bound.over(|var| match var {
                     Var::Field(Who::I, _) | Var::Age(Who::I) => Interval::point(world.read(scene, var)),
-                    _ => known(var, class, &world.census, &self.brackets).unwrap_or_else(|| ranges.of(var, self.window)),
+                    _ => {
+                        known(var, class, &world.census, &self.brackets).unwrap_or_else(|| ranges.of(var, self.window))
+                    }
                 });
                 let factor = pool.common.abs() * pool.season_bound.high;
                 rates = (rates.0 + factor * shared, rates.1 + factor * Bound::of(own).high);
@@ -332,7 +365,8 @@ impl Pools {
             if silent { 0.0 } else { (local * pool.common * pool.season_bound.high).abs() }
         };
         let all = self.pools.iter().flat_map(|pool| {
-            (0..self.known as u32).flat_map(move |class| pool.terms.clone().map(move |term| (weight(pool, class, term), class, term)))
+            (0..self.known as u32)
+                .flat_map(move |class| pool.terms.clone().map(move |term| (weight(pool, class, term), class, term)))
         });
         all.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, class, term)| (class, term))
     }

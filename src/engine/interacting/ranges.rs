@@ -39,7 +39,8 @@ impl Ranges {
                 Var::Age(_) if self.span.age_max.is_infinite() => BIRTH,
                 _ => continue,
             };
-            if graph.values_of_field[field].is_none_or(|values| values == usize::MAX) && !self.tracked.contains(&field) {
+            if graph.values_of_field[field].is_none_or(|values| values == usize::MAX) && !self.tracked.contains(&field)
+            {
                 self.tracked.push(field);
                 self.measure(field, living);
             }
@@ -87,7 +88,8 @@ impl Ranges {
 
     /// The ages between two times of someone born at `birth`.
     pub fn age(&self, birth: f64, (from, to): (f64, f64)) -> Interval {
-        let [young, old] = [from, to].map(|time| math::age(time, birth, self.span.age_max).clamp(0.0, self.span.age_max));
+        let [young, old] =
+            [from, to].map(|time| math::age(time, birth, self.span.age_max).clamp(0.0, self.span.age_max));
         Interval::new(young, old)
     }
 
@@ -122,7 +124,14 @@ fn holds(assumption: &mut Evaluator, ranges: &Ranges) -> bool {
 
 impl Assumptions {
     /// Whether `root` cannot be negative; if so, it is checked again whenever a range widens.
-    pub fn assume(&mut self, graph: &mut Graph, catalogue: &Catalogue, root: Id, ranges: &mut Ranges, living: &Living) -> bool {
+    pub fn assume(
+        &mut self,
+        graph: &mut Graph,
+        catalogue: &Catalogue,
+        root: Id,
+        ranges: &mut Ranges,
+        living: &Living,
+    ) -> bool {
         let headcount = graph.var(HEADCOUNT);
         let root = catalogue.without_sums(graph, root, |graph, kernel| graph.binary(Op::Mul, headcount, kernel.weight));
         let root = graph.rewrite(root, Graph::apply, |graph, id| {
@@ -144,16 +153,27 @@ impl Assumptions {
 
 /// The range of an evaluator's output on a box, which is cut up while that helps to make it finite.
 #[inline]
-pub fn finite_range(evaluator: &mut Evaluator, input: impl Fn(Var) -> Interval, is_continuous: impl Fn(Var) -> bool) -> Interval {
+pub fn finite_range(
+    evaluator: &mut Evaluator,
+    input: impl Fn(Var) -> Interval,
+    is_continuous: impl Fn(Var) -> bool,
+) -> Interval {
     let range = evaluator.over(&input);
     if range.hi < f64::INFINITY {
         return range;
     }
-    let vars: Vec<Var> = evaluator.tape().inputs.iter().map(|input| input.0).filter(|&var| is_continuous(var) && !input(var).is_point()).collect();
+    let vars: Vec<Var> = evaluator
+        .tape()
+        .inputs
+        .iter()
+        .map(|input| input.0)
+        .filter(|&var| is_continuous(var) && !input(var).is_point())
+        .collect();
     let (mut boxes, mut union) = (vec![(vars.iter().map(|&var| input(var)).collect::<Vec<_>>(), 0)], Interval::EMPTY);
     for _ in 0..if vars.is_empty() { 0 } else { 2048 } {
         let Some((mut sides, depth)) = boxes.pop() else { return union };
-        let part = evaluator.over(|var| vars.iter().position(|&known| known == var).map_or_else(|| input(var), |k| sides[k]));
+        let part =
+            evaluator.over(|var| vars.iter().position(|&known| known == var).map_or_else(|| input(var), |k| sides[k]));
         let side = sides[depth % vars.len()];
         if part.hi < f64::INFINITY {
             union = union.union(part);

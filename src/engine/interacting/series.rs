@@ -24,8 +24,15 @@ pub struct Series {
 impl Series {
     pub fn new(watch: &Arc<Watch>) -> Self {
         let graph = &mut watch.graph.clone();
-        let weights = watch.sums.iter().map(|&(_, weight)| (Evaluator::new(graph, &[weight]), Adder::new(graph, weight)));
-        Self { watch: watch.clone(), weights: weights.collect(), next: f64::INFINITY, times: Vec::new(), sums: Vec::new() }
+        let weights =
+            watch.sums.iter().map(|&(_, weight)| (Evaluator::new(graph, &[weight]), Adder::new(graph, weight)));
+        Self {
+            watch: watch.clone(),
+            weights: weights.collect(),
+            next: f64::INFINITY,
+            times: Vec::new(),
+            sums: Vec::new(),
+        }
     }
 
     pub fn reset(&mut self) {
@@ -51,7 +58,13 @@ impl Series {
     }
 
     /// Records the times up to the last, `time`, which a run that has `stopped` records in any case.
-    pub fn finish(&mut self, plan: &Plan, people: &People, (time, stopped): (f64, bool), pulse: &mut Pulse) -> Result<()> {
+    pub fn finish(
+        &mut self,
+        plan: &Plan,
+        people: &People,
+        (time, stopped): (f64, bool),
+        pulse: &mut Pulse,
+    ) -> Result<()> {
         self.record_before(plan, people, time.next_up(), pulse)?;
         if stopped && self.times.last() != Some(&time) {
             self.record(plan, people, time)?;

@@ -81,7 +81,8 @@ fn is_condition(graph: &Graph, id: Id) -> bool {
 /// `J`'s key and `I`'s, if `id` compares them by `test`.
 fn keys_of(graph: &Graph, id: Id, test: Op) -> Option<[Id; 2]> {
     let is_key = |x: Id, flag: u16| {
-        let exact = graph.is_whole(x) || matches!(graph.node(x), Node::Var(Var::Field(_, field)) if field as usize == ID);
+        let exact =
+            graph.is_whole(x) || matches!(graph.node(x), Node::Var(Var::Field(_, field)) if field as usize == ID);
         exact && graph.reads(x, flag) && graph.reads_only(x, flag)
     };
     match graph.node(id) {
@@ -123,7 +124,11 @@ impl Parts {
 
     /// The keys of a kernel that only says "from another group".
     fn apart(&self, graph: &Graph) -> Option<[Id; 2]> {
-        if let ([gate], []) = (&self.kernel.gates[..], &self.kernel.factors[..]) { keys_of(graph, *gate, Op::Ne) } else { None }
+        if let ([gate], []) = (&self.kernel.gates[..], &self.kernel.factors[..]) {
+            keys_of(graph, *gate, Op::Ne)
+        } else {
+            None
+        }
     }
 
     fn has_totals(&self, graph: &Graph) -> bool {

@@ -76,11 +76,18 @@ fn with_known_traits(graph: &mut Graph, root: Id) -> Id {
     let facts = graph.order(&[condition], |id| !is_and(id)).into_iter().filter_map(|gate| match graph.node(gate) {
         Node::Var(Var::Field(..)) => Some((gate, ONE)),
         Node::Apply(Op::Not, [field, ..]) if is_field(field) => Some((field, ZERO)),
-        Node::Apply(Op::Eq, [field, value, _]) if is_field(field) && graph.value(value).is_some() => Some((field, value)),
+        Node::Apply(Op::Eq, [field, value, _]) if is_field(field) && graph.value(value).is_some() => {
+            Some((field, value))
+        }
         _ => None,
     });
     let known: FxHashMap<Id, Id> = facts.collect();
-    let rate = graph.rewrite(rate, Graph::simplified, |graph, id| if graph.is_sum(id) { Some(id) } else { known.get(&id).copied() });
+    let rate =
+        graph.rewrite(
+            rate,
+            Graph::simplified,
+            |graph, id| if graph.is_sum(id) { Some(id) } else { known.get(&id).copied() },
+        );
     graph.select(condition, rate, ZERO)
 }
 
@@ -112,7 +119,19 @@ impl Splitter<'_> {
         if mode == Mode::Whole {
             let (common, season, local, bound, draws, adds) = (ONE, ONE, root, root, None, None);
             let (solitary, apart, personal) = (false, !nobody, false);
-            return Ok(vec![Term { rule, nobody, common, season, local, bound, draws, adds, solitary, apart, personal }]);
+            return Ok(vec![Term {
+                rule,
+                nobody,
+                common,
+                season,
+                local,
+                bound,
+                draws,
+                adds,
+                solitary,
+                apart,
+                personal,
+            }]);
         }
         let root = with_known_traits(self.graph, root);
         let mut products = factor::terms(self.graph, &ByInput, root);
@@ -156,7 +175,9 @@ impl Splitter<'_> {
         let separable = linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
         let (solitary, timed) = (separable && common == ONE, product.ids().any(|id| graph.reads(id, reads::CLOCK)));
         let personal = separable && mode == Mode::Personal || solitary && (timed || mode == Mode::Apart);
-        let season = product.take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME)).join(graph);
+        let season = product
+            .take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME))
+            .join(graph);
         let with = |graph: &mut Graph, factor: Id| {
             Product { factors: [&product.factors[..], &[factor]].concat(), ..product.clone() }.join(graph)
         };

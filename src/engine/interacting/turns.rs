@@ -16,10 +16,12 @@ impl Course<'_> {
         self.agenda.clear(self.plan.clocks.len());
         self.await_next();
         self.search();
-        let entries = self.job.model.rules.iter().enumerate().filter(|(_, rule)| rule.is_entry() && rule.is_scheduled());
+        let entries =
+            self.job.model.rules.iter().enumerate().filter(|(_, rule)| rule.is_entry() && rule.is_scheduled());
         entries.into_iter().try_for_each(|(rule, _)| self.schedule(rule, NONE))?;
         for k in 0..self.plan.scheduled.len() {
-            (0..self.plan.world.living.rows.len() as u32).try_for_each(|slot| self.schedule(self.plan.scheduled[k], slot))?;
+            (0..self.plan.world.living.rows.len() as u32)
+                .try_for_each(|slot| self.schedule(self.plan.scheduled[k], slot))?;
         }
         (0..self.plan.clocks.len()).try_for_each(|set| self.rewind(set))
     }
@@ -93,7 +95,8 @@ impl Course<'_> {
             What::Clock { .. } => {}
             What::Search => self.search(),
             What::Arrivals => {
-                while let Some(row) = self.awaited.pop_if(|row| self.history.people.arrival(*row as usize) <= item.time) {
+                while let Some(row) = self.awaited.pop_if(|row| self.history.people.arrival(*row as usize) <= item.time)
+                {
                     self.join(row)?;
                 }
                 self.await_next();
@@ -105,7 +108,9 @@ impl Course<'_> {
                 while let Some(Item { slot, .. }) = next {
                     let living = &self.plan.world.living;
                     // The slot may have passed to someone else.
-                    if living.rows[slot as usize] != NONE && living.get(slot, BIRTH) + self.job.span.age_max <= item.time {
+                    if living.rows[slot as usize] != NONE
+                        && living.get(slot, BIRTH) + self.job.span.age_max <= item.time
+                    {
                         self.take_out(slot);
                         self.bury(slot, self.job.age_label);
                     }

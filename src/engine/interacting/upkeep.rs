@@ -98,7 +98,11 @@ impl Course<'_> {
 
     #[inline(always)]
     pub fn keep_up(&mut self) -> Result<()> {
-        if self.upkeep.is_urgent() || self.upkeep.left <= 0 || self.plan.pools.doubtful.is_some() { self.renew() } else { Ok(()) }
+        if self.upkeep.is_urgent() || self.upkeep.left <= 0 || self.plan.pools.doubtful.is_some() {
+            self.renew()
+        } else {
+            Ok(())
+        }
     }
 
     #[inline(never)]
@@ -164,12 +168,20 @@ impl Course<'_> {
         upkeep.left = upkeep.allowance;
         upkeep.length = if pools.timed { (2.0 * upkeep.length).min(until - self.time) } else { f64::INFINITY };
         loop {
-            let end = if upkeep.length >= until - self.time { until } else { (self.time + upkeep.length).max(self.time.next_up()) };
+            let end = if upkeep.length >= until - self.time {
+                until
+            } else {
+                (self.time + upkeep.length).max(self.time.next_up())
+            };
             if pools.set_window((self.time, end)) | std::mem::take(&mut renews) {
                 pools.renew(&world.census, ranges, true);
             }
             let total = pools.total();
-            if !(pools.timed && total.is_finite() && total * (end - self.time) > 2.0 * wanted as f64 && end > self.time.next_up()) {
+            if !(pools.timed
+                && total.is_finite()
+                && total * (end - self.time) > 2.0 * wanted as f64
+                && end > self.time.next_up())
+            {
                 return;
             }
             upkeep.length = (wanted as f64 / total).max(upkeep.length / 8.0);
@@ -179,7 +191,8 @@ impl Course<'_> {
     /// Gives each individual a bound of their own under a rule whose shared bounds waste most candidates.
     fn judge(&mut self) {
         let Plan { world, ranges, pools, modes, .. } = &mut *self.plan;
-        for (rule, judged) in self.upkeep.judged.iter_mut().enumerate().filter(|(rule, _)| modes[*rule] == Mode::Pooled) {
+        for (rule, judged) in self.upkeep.judged.iter_mut().enumerate().filter(|(rule, _)| modes[*rule] == Mode::Pooled)
+        {
             let now = (self.counts.proposed[rule], self.counts.accepted[rule]);
             if now.0 - judged.0 < 2048 + 4 * world.living.len() as u64 {
                 continue;

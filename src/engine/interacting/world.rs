@@ -119,7 +119,9 @@ impl Adder {
                         (_, None) => fill(out, &values[lanes.clone()], |value| value),
                     }
                     match var {
-                        Var::Age(_) if scheduled => out.iter_mut().for_each(|x| *x = math::age(time, *x, world.age_max)),
+                        Var::Age(_) if scheduled => {
+                            out.iter_mut().for_each(|x| *x = math::age(time, *x, world.age_max))
+                        }
                         Var::Age(_) => out.iter_mut().for_each(|x| *x = time - *x),
                         _ => {}
                     }
@@ -175,7 +177,9 @@ impl FullSums {
     #[inline(always)]
     pub fn input<'a>(&'a mut self, world: &'a World, scene: Scene) -> impl FnMut(Var) -> f64 + 'a {
         #[inline(always)]
-        move |var| if let Var::Sum(id) = var { self.value(world, scene, id, |_, _| false) } else { world.read(scene, var) }
+        move |var| {
+            if let Var::Sum(id) = var { self.value(world, scene, id, |_, _| false) } else { world.read(scene, var) }
+        }
     }
 
     /// Whether a sum exceeds `level`, which is known once the terms left cannot change the answer.
