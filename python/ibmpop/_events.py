@@ -9,7 +9,7 @@ from typing import Any
 
 from ibmpop import _core
 from ibmpop._errors import ModelError
-from ibmpop._expr import I, Individual, IntoExpr, J, real, to_node
+from ibmpop._expr import I, Individual, IntoExpr, J, is_sequence, real, to_node
 
 Assignments = Mapping[str, "IntoExpr"]
 
@@ -98,6 +98,11 @@ def _event(kind: str, rate: IntoExpr | None, actions: list[Action], options: Map
     if len(given) != 1:
         allowed = "total_rate= and at=" if kind == "entry" else "a rate, total_rate= and at="
         raise ModelError(f"event {name!r} takes exactly one of {allowed}; it has {' and '.join(given) or 'none'}")
+    if is_sequence(options["at"]):
+        raise ModelError(
+            f"event {name!r}: at= is one time. For several, write an event for each, "
+            "or keep the next time in a trait and move it on: at=I.due, set={'due': I.due + 1}"
+        )
     try:
         bound = None if options["bound"] is None else real(float(options["bound"]))
     except (TypeError, ValueError):

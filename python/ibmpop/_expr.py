@@ -62,6 +62,14 @@ class Expr:
     def __index__(self) -> NoReturn:
         raise TypeError("an expression cannot index a list or a NumPy array; write ibm.array(values)[index]")
 
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise TypeError("round does not work on an expression; write ibm.floor(x + 0.5)")
+
+    def __xor__(self, other: object) -> NoReturn:
+        raise TypeError("^ does not work on an expression; write ** for a power, and != for an exclusive or")
+
+    __rxor__ = __xor__
+
     def __iter__(self) -> NoReturn:
         raise TypeError("an expression cannot be iterated; to add up over the living, write ibm.sum(...)")
 
@@ -232,6 +240,10 @@ def to_node(value: object) -> _core.Expr:
         return node({"label": value})
     if isinstance(value, Individual):
         raise ModelError(f"{value!r} is an individual, not a value; write {value!r}.age or {value!r}.<trait>")
+    if isinstance(value, (pl.Expr, pl.Series)):
+        raise ModelError("a Polars column is no expression of a model; write I.age or I.<trait>")
+    if isinstance(value, Mapping):
+        raise ModelError("a dict is no expression; write ibm.match(x, {...}), or ibm.random.choice(weights, values)")
     advice = "write ibm.array(values) for a vector" if isinstance(value, (list, tuple, np.ndarray)) else ""
     advice = "write the formula itself, as in 0.1 * I.age, not a function" if callable(value) else advice
     advice = advice or "use numbers, bools, labels, and expressions of I, J and t"

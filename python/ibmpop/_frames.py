@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -54,7 +55,9 @@ def as_frame(data: Any, what: str) -> pl.DataFrame:
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
         raise DataError(f"{what} cannot be read as a table: {error}") from None
     kinds = "a Polars or pandas frame, an Arrow table or a dict of columns"
-    raise DataError(f"{what} must be {kinds}, not {type(data).__name__}")
+    readers = "; read a file with ibm.read_population, ibm.read_pyramid or ibm.read_rates"
+    advice = readers if isinstance(data, (str, os.PathLike)) else ""
+    raise DataError(f"{what} must be {kinds}, not {type(data).__name__}{advice}")
 
 
 def to_native(column: pl.Series) -> _core.Column | None:

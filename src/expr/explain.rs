@@ -79,7 +79,10 @@ pub fn explain(graph: &Graph, sources: &Sources, root: Id, input: &mut dyn FnMut
     let given = if shown.is_empty() { shown } else { format!(" for {shown}") };
     let what = expr.quoted();
     Cause::Fault(match (expr.kind(), op) {
-        (Kind::Lookup(_), _) => format!("{what} has no cell{given}; add a row to the table, or give it fill="),
+        (Kind::Lookup(_), _) => format!(
+            "{what} has no cell{given}; add a row to the table, give it fill=, \
+             or drop a column such as age_end to leave the last band open"
+        ),
         (Kind::Match, _) => format!("{what} has no case{given}; add one, or give default="),
         (Kind::Draw(law), _) => format!("{what} needs finite parameters with {}{given}", law.signature().2),
         (Kind::Choice, _) => format!("{what} needs an index in range, and weights that are not negative nor all 0"),

@@ -143,3 +143,10 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match="pip install matplotlib"):
         patch.setitem(sys.modules, "matplotlib.axes", None)
         ibm.plot.pyramid(COUNTS)
+
+
+def test_pyramids_on_a_shared_scale_all_fit():
+    wide, narrow = plt.subplots(1, 2, sharex=True)[1]
+    ibm.plot.pyramid(COUNTS, ax=wide)
+    ibm.plot.pyramid(COUNTS.head(2), ax=narrow)
+    assert wide.get_xlim() == pytest.approx((-1.06 * 40, 1.06 * 40))

@@ -165,6 +165,9 @@ class _Bars:
                 self.patches.append((side, group, patch))
         self.show(0)
         reach = 1.06 * (self.outer.max() or 1)
+        # Pyramids on a shared scale must all fit it.
+        if any(other is not ax and other.has_data() for other in ax.get_shared_x_axes().get_siblings(ax)):
+            reach = max(reach, ax.get_xlim()[1])
         if len(self.edges) <= 30:
             ax.hlines(self.edges[1:-1], -reach, reach, color=ax.get_facecolor(), lw=0.7)
         ax.set(xlim=(-reach if paired else 0, reach), ylim=(self.edges[0], self.edges[-1]), ylabel="Age")

@@ -43,6 +43,9 @@ impl Lowerer<'_> {
                 let level = self.fresh(Law::Uniform, ZERO, ONE);
                 self.read(Op::Choice, &sums, [row.unwrap_or(ZERO), level, ZERO])
             }
+            Value::List(items) if matches!(&items[0], Value::Scalar(Scalar { ty: Type::Labels(_), .. })) => {
+                bail!(Model, "choice takes the weights first, as in choice([0.8, 0.2], [\"a\", \"b\"])")
+            }
             Value::List(items) => {
                 self.weighted(&items.iter().map(|item| item.number().map(|(id, _)| id)).collect::<Result<Vec<_>>>()?)
             }

@@ -252,7 +252,13 @@ impl<'a> Lowerer<'a> {
     pub fn find_trait(&self, name: &str, others: &[&'static str]) -> Result<usize> {
         let valid = self.traits.iter().map(|(name, _)| name.as_str()).chain(others.iter().copied());
         let found = self.traits.iter().position(|(known, _)| known == name);
-        found.ok_or_else(|| error!(Model, "{}; declare it in traits= if it is new", unknown("trait", name, valid)))
+        let advice = match name {
+            "t" | "time" => "the time is t, which belongs to no individual",
+            "age" | "birth" => "an age cannot be set; to restart a clock, store t in a float trait",
+            "death" | "cause" | "entry" | "out" | "parent" | "id" => "that column of a result is no trait",
+            _ => "declare it in traits= if it is new",
+        };
+        found.ok_or_else(|| error!(Model, "{}; {advice}", unknown("trait", name, valid)))
     }
 
     fn field(&mut self, who: Who, name: &str) -> Result<Scalar> {
