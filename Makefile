@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# For `make dist`: Python 3.10 or 3.11, which the oldest NumPy has wheels for.
+OLDEST_PYTHON ?= $(PYTHON)
 BIN := .venv/bin
 SOURCES := Cargo.toml Cargo.lock pyproject.toml $(shell find src -name '*.rs')
 
@@ -30,13 +32,13 @@ bench: .venv/.package .venv/.group-test ## Time the workloads and their variatio
 	cargo bench
 
 docs: .venv/.group-docs ## Build the manual into site/
-	$(BIN)/mkdocs build --strict
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
 
 gallery: .venv/.package .venv/.group-test ## Run the examples and renew the manual's pictures
 	$(BIN)/python tools/gallery.py
 
 dist: .venv/.group-dist ## Build the wheel and the source archive into dist/, and try each way to install
-	$(BIN)/python tools/dist.py
+	$(BIN)/python tools/dist.py --oldest $(OLDEST_PYTHON)
 
 clean: ## Remove the environment and all that was built
 	rm -rf .venv target dist site examples/output python/ibmpop/*.so
