@@ -23,6 +23,8 @@
 //!
 //! [`Model::from_json`] reads a model saved by the Python package, and with the same seed gives the same result.
 
+#[cfg(feature = "python")]
+mod approx;
 mod engine;
 mod error;
 mod expr;

@@ -1,6 +1,6 @@
 """Exact simulation of individual-based populations in continuous time."""
 
-from ibmpop import plot, random
+from ibmpop import approx, plot, random
 from ibmpop._core import __version__
 from ibmpop._curves import Curve, Table, gompertz, linear, piecewise_x, piecewise_xy, step, weibull
 from ibmpop._dates import to_dates, to_years
@@ -50,6 +50,7 @@ __all__ = [
     "__version__",
     "age_pyramid",
     "alive",
+    "approx",
     "array",
     "birth",
     "ceil",

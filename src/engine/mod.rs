@@ -3,7 +3,7 @@
 pub(crate) mod control;
 mod effect;
 pub(crate) mod ensemble;
-mod fault;
+pub(crate) mod fault;
 mod hazard;
 mod independent;
 mod interacting;
@@ -59,6 +59,32 @@ impl Origin<'_> {
         check_ages(&history.people, history.time, model.checked.age_max)?;
         Ok((history, params))
     }
+}
+
+/// The model and the series of a run from `start`, with the parameters in place, and the value of every parameter.
+pub(crate) fn resolve(
+    model: &Model,
+    options: &Options,
+    start: f64,
+    inherited: &Params,
+) -> Result<(Arc<Checked>, Watch, Params)> {
+    let mut given = options.params.clone();
+    for (name, value) in inherited.iter().filter(|(name, _)| model.checked.defaults.contains_key(*name)) {
+        given.entry(name.clone()).or_insert_with(|| value.clone());
+    }
+    let checked = if given.is_empty() && options.disable.is_empty() && options.stop.is_none() {
+        model.checked.clone()
+    } else {
+        Arc::new(Checked::new(&model.parts, &given, &options.disable, options.stop.as_ref())?)
+    };
+    let watch = Watch::new(&checked, &options.observe, &given, options.checked_times(start)?)?;
+    let mut params = watch.defaults.clone();
+    params.extend(checked.defaults.clone());
+    if let Some(name) = given.keys().find(|&name| !params.contains_key(name)) {
+        bail!(Model, "{}", unknown("parameter", name, params.keys()));
+    }
+    params.extend(given);
+    Ok((checked, watch, params))
 }
 
 /// What is the same for every run of one scenario.
@@ -124,22 +150,7 @@ impl Simulator {
         inherited: &Params,
         shares: Option<usize>,
     ) -> Result<Self> {
-        let mut given = options.params.clone();
-        for (name, value) in inherited.iter().filter(|(name, _)| model.checked.defaults.contains_key(*name)) {
-            given.entry(name.clone()).or_insert_with(|| value.clone());
-        }
-        let checked = if given.is_empty() && options.disable.is_empty() && options.stop.is_none() {
-            model.checked.clone()
-        } else {
-            Arc::new(Checked::new(&model.parts, &given, &options.disable, options.stop.as_ref())?)
-        };
-        let watch = Watch::new(&checked, &options.observe, &given, options.checked_times(history.time)?)?;
-        let mut params = watch.defaults.clone();
-        params.extend(checked.defaults.clone());
-        if let Some(name) = given.keys().find(|&name| !params.contains_key(name)) {
-            bail!(Model, "{}", unknown("parameter", name, params.keys()));
-        }
-        params.extend(given);
+        let (checked, watch, params) = resolve(model, options, history.time, inherited)?;
         let vars = [checked.graph.vars(&checked.roots()), watch.graph.vars(&watch.roots())].concat();
         if vars.iter().any(|var| matches!(*var, Var::Field(_, field) if field as usize == ID)) {
             effect::check_ids(&history.people.ids.listed)?;

@@ -18,7 +18,7 @@ use crate::population::views::Frame;
 /// What is observed, and when.
 pub struct Watch {
     pub graph: Graph,
-    sources: Sources,
+    pub sources: Sources,
     pub columns: Vec<(String, Id, Type)>,
     /// Each sum, and its weight.
     pub sums: Vec<(Id, Id)>,

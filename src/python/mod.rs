@@ -2,6 +2,7 @@
 
 #[cfg(target_os = "linux")]
 mod allocator;
+mod approx;
 mod arrow;
 mod columns;
 mod expr;
@@ -64,5 +65,6 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<run::PyOptions>()?;
     module.add_class::<run::PyRun>()?;
     module.add_function(wrap_pyfunction!(run::fresh_seed, module)?)?;
+    approx::register(module)?;
     tables::register(module)
 }
