@@ -77,10 +77,10 @@ pub(crate) fn unknown<S: AsRef<str>>(what: &str, name: &str, valid: impl IntoIte
     let short = |text: &str| text.chars().take(64).collect::<String>().to_lowercase();
     let likeness = |other: &S| strsim::jaro_winkler(&short(name), &short(other.as_ref()));
     let nearest = valid.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|s| likeness(s) > 0.7);
-    let hint = nearest.map_or(String::new(), |s| format!(" did you mean {:?}?", s.as_ref()));
+    let hint = nearest.map_or(String::new(), |s| format!("; did you mean {:?}?", s.as_ref()));
     let listed: Vec<_> = valid.iter().take(SHOWN).map(|s| format!("{:?}", s.as_ref())).collect();
     let more = if valid.len() > SHOWN { ", ..." } else { "" };
-    format!("unknown {what} {name:?};{hint} (valid: {}{more})", listed.join(", "))
+    format!("unknown {what} {name:?}{hint} (valid: {}{more})", listed.join(", "))
 }
 
 /// A number as a message shows it: without a needless `.0`, and with an exponent where that is shorter.

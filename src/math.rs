@@ -59,9 +59,11 @@ pub fn log(x: f64) -> f64 {
 pub fn age(time: f64, birth: f64, age_max: f64) -> f64 {
     let age = time - birth;
     let whole = (age + ROUNDER) - ROUNDER;
+    // Someone given a whole age may have no birth from which it is reached exactly: see `birth`.
+    let just_reached = time > birth + whole && whole > 0.0 && age <= whole + f64::EPSILON * birth.abs();
     if time == birth + age_max {
         age_max
-    } else if time == birth + whole {
+    } else if time == birth + whole || just_reached {
         whole
     } else if time < birth + whole && age >= whole {
         whole.next_down()
@@ -154,7 +156,9 @@ mod tests {
             let birthday = born + 65.0;
             assert_eq!(age(birthday, born, f64::INFINITY), 65.0);
             assert!(age(birthday.next_down(), born, f64::INFINITY) < 65.0);
-            assert!(age(born, birth(born, 65.0), f64::INFINITY) >= 65.0);
+            for given in [1.0, 3.0, 65.0] {
+                assert_eq!(age(born, birth(born, given), f64::INFINITY), given);
+            }
         }
     }
 

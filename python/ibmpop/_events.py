@@ -104,8 +104,8 @@ def _event(kind: str, rate: IntoExpr | None, actions: list[Action], options: Map
             "or keep the next time in a trait and move it on: at=I.due, set={'due': I.due + 1}"
         )
     try:
-        bound = None if options["bound"] is None else real(float(options["bound"]))
-    except (TypeError, ValueError):
+        bound = None if options["bound"] is None else real(float(options["bound"] + 0))
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"event {name!r}: bound= must be a plain number, not {options['bound']!r}") from None
     try:
         formulas = {

@@ -252,7 +252,7 @@ def to_node(value: object) -> _core.Expr:
 
 def is_sequence(value: object) -> bool:
     """Whether a value is a list, a tuple, a range, an array or a column."""
-    if isinstance(value, (str, bytes, Expr, np.generic, Individual)):
+    if isinstance(value, (str, bytes, type, Expr, np.generic, Individual)):
         return False
     return isinstance(value, Sequence) or (hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0)
 

@@ -54,6 +54,8 @@ class Model:
             raise ModelError("traits must be a dict from names to bool, int, float or a list of labels")
         if isinstance(age_max, bool) or not isinstance(age_max, (int, float, np.integer, np.floating, type(None))):
             raise ModelError(f"age_max must be a plain number, not {age_max!r}")
+        if isinstance(age_max, int) and abs(age_max) >= 2**53:
+            raise ModelError("age_max overflows: ints must be smaller than 2**53")
         declared = json.dumps([_trait(*pair) for pair in (traits or {}).items()])
         self._adopt(_core.Model(declared, [event._event for event in listed if event is not None], age_max))
 

@@ -54,9 +54,15 @@ pub fn timing(rule: &Rule) -> String {
 #[cold]
 pub fn bad_rate(model: &Checked, rule: &Rule, seen: f64, scene: Scene) -> Error {
     let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = rule.timing;
-    let value = evaluate(&model.graph, &[root], scene)[&root];
+    let mut later = |by: f64, var| scene(var) + if matches!(var, Var::Time | Var::Age(_)) { by } else { 0.0 };
+    let size = 1.0 + later(0.0, Var::Time).abs();
+    // The time may be the very edge of the stretch where the rate is invalid, which rounds either way.
+    let values = [0.0, 1e-11 * size, 1e-8 * size]
+        .map(|by| (by, evaluate(&model.graph, &[root], &mut |var| later(by, var))[&root]));
+    let (by, value) = values.into_iter().find(|tried| !(0.0..f64::INFINITY).contains(&tried.1)).unwrap_or(values[0]);
+    let scene: Scene = &mut |var| later(by, var);
     match value {
-        _ if seen == f64::INFINITY && (0.0..f64::INFINITY).contains(&value) => unbounded(rule),
+        _ if seen == f64::INFINITY && values[0].1 != f64::INFINITY && values[2].1 >= 0.0 => unbounded(rule),
         _ if (0.0..f64::INFINITY).contains(&value) => error!(Simulation, "{} turns negative or NaN here", timing(rule)),
         f64::INFINITY => error!(Simulation, "{} is infinite, so it has no bound; cap it with minimum()", timing(rule)),
         _ => invalid(

@@ -208,7 +208,9 @@ impl Simulator {
         };
         if job.keep == Keep::Alive {
             history.start = history.time;
+            // The events that brought the survivors are forgotten with the rest.
             history.log.clear();
+            history.people.origin.fill(0);
         }
         Ok((self.observer.series(outcome.times, &outcome.sums)?, outcome.counts, outcome.stopped))
     }

@@ -91,7 +91,7 @@ impl Grid {
     }
 
     pub fn choose(&self, row: f64, level: f64) -> f64 {
-        self.weights(row).map_or(f64::NAN, |sums| {
+        self.weights(row).filter(|_| !level.is_nan()).map_or(f64::NAN, |sums| {
             let total = sums[sums.len() - 1];
             sums.partition_point(|&sum| sum <= level * total && sum < total) as f64
         })

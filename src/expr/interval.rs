@@ -197,6 +197,7 @@ impl Op {
                     .union(side(a.contains(1.0 - settles) && b.contains(1.0 - settles), Interval::point(1.0 - settles)))
                     .or_nan(a.nan && open(b) || b.nan && open(a))
             }
+            Op::Draw(..) => Interval::ALL.or_nan(true),
             _ if a.is_empty() || b.is_empty() || c.is_empty() => Interval::NAN,
             _ => self.range_of_numbers(a, b, c, grids).or_nan(a.nan | b.nan | c.nan),
         }

@@ -150,7 +150,10 @@ impl Population {
     }
 
     fn unique_ids(&mut self, parents: &[i64]) -> Result<Ids> {
-        let listed = self.ids("id")?.unwrap_or_default();
+        let mut listed = self.ids("id")?.unwrap_or_default();
+        if listed.is_empty() && first(parents, |parent| parent >= self.size as i64).is_some() {
+            listed = (0..self.size as i64).collect();
+        }
         if let Some(row) = first(&listed, |id| id == NO_ID || id > i64::MAX - (1 << 48)) {
             bail!(Data, "the population's column \"id\" is null, or too large to count on from, in row {row}");
         }

@@ -180,7 +180,8 @@ impl Hazards {
         if gate == 0.0 {
             return true;
         }
-        (source.factor, source.offset) = (fixed.value(1), fixed.value(2));
+        // Adding 0 turns -0 into 0; a wait divided by -0 would lie in the past.
+        (source.factor, source.offset) = (fixed.value(1) + 0.0, fixed.value(2));
         profile.values.extend((2..2 + clocks + channel.params).map(|output| fixed.value(output)));
         let (offsets, params) = profile.values[source.values..].split_at(clocks);
         // A clock that is far ahead of the time would round the time away.

@@ -60,9 +60,9 @@ struct Walk {
 
 impl Walk {
     fn invalid(&self, start: f64, end: f64, member: usize, value: f64) -> Option<Found> {
-        let length = end.min(self.end) - start;
-        (length > self.sliver || value == f64::INFINITY && length < 1e3 * self.sliver + 1e-280).then_some((
-            start + (length / 2.0).min(1e3 * self.sliver),
+        let (length, sliver) = (end.min(self.end) - start, self.sliver.max(1e-12 * start.abs()));
+        (length > sliver || value == f64::INFINITY && length < 1e3 * sliver + 1e-280).then_some((
+            start + (length / 2.0).min(1e3 * sliver),
             member,
             Some(value),
         ))

@@ -176,6 +176,11 @@ impl Lowerer<'_> {
             let negated = graph.unary(Op::Neg, cumulative);
             let survival = graph.unary(Op::Exp, negated);
             value = graph.binary(Op::Mul, value, survival);
+            // Far out, a steep hazard overflows where the survival is already 0.
+            if !graph.value(shape).is_some_and(|shape| shape <= 16.0) {
+                let gone = graph.binary(Op::Eq, survival, ZERO);
+                value = graph.select(gone, ZERO, value);
+            }
         }
         let before = graph.binary(Op::Lt, x, ZERO);
         graph.select(before, ZERO, value)
