@@ -11,7 +11,7 @@ import polars as pl
 
 from ibmpop import _core
 from ibmpop._dates import as_time, as_years
-from ibmpop._errors import DataError, ModelError
+from ibmpop._errors import DataError, ModelError, SimulationError
 from ibmpop._expr import Expr, IntoExpr, is_sequence, node, real
 from ibmpop._frames import as_frame, to_native
 
@@ -31,10 +31,10 @@ class Curve(Expr):
             return super().__call__(*args, **keys)
         try:
             dated = [as_time(arg, "a date") if isinstance(arg, dt.date) else arg for arg in args]
-            x, *y = np.broadcast_arrays(*(np.asarray(arg, dtype=float) for arg in dated))
+            points = np.broadcast_arrays(*(np.asarray(arg, dtype=float) for arg in dated))
         except (TypeError, ValueError) as error:
             raise ModelError(f"a curve is called on numbers or on an expression: {error}") from None
-        values = self._node.tabulate(x.flatten(), y[0].flatten() if y else None).reshape(x.shape)
+        values = self._node.tabulate([x.flatten() for x in points], []).reshape(points[0].shape)
         return values if arrays else float(values)
 
 
@@ -125,6 +125,24 @@ class Table(Expr):
             raise ModelError(str(error)) from None
         usable = [(name, cells) for name, cells in columns if cells is not None]
         super().__init__(_core.Expr.table(usable, str(value), None if fill is None else float(_number(fill, "fill"))))
+
+    def __call__(self, /, *args: Any, **keys: Any) -> Any:
+        """The cell as an expression; or, if no key is an expression, as a number or an array."""
+        if args or not keys or any(isinstance(key, Expr) for key in keys.values()):
+            return super().__call__(*args, **keys)
+        try:
+            points = np.broadcast_arrays(*(np.asarray(key) for key in keys.values()))
+            frame = pl.DataFrame({axis: x.flatten().tolist() for axis, x in zip(keys, points, strict=True)})
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"a Table is called on plain values or on expressions: {error}") from None
+        columns = [cells for column in frame if not column.has_nulls() and (cells := _cells(column)) is not None]
+        if len(columns) < len(keys):
+            raise ModelError("the keys of a Table are numbers, bools, dates or labels, and never null")
+        values = self._node.tabulate(columns, list(keys))
+        for row in np.flatnonzero(np.isnan(values))[:1]:
+            cell = frame.row(int(row), named=True)
+            raise SimulationError(f"{self!r} has no cell for {cell}; add a row to the table, or give it fill=")
+        return values.reshape(points[0].shape) if points[0].ndim else float(values[0])
 
 
 def _cells(column: pl.Series) -> _core.Column | None:

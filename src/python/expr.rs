@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods};
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
-use crate::error::bail;
-use crate::expr::build::{I, curve, time};
-use crate::expr::graph::{Var, reads};
+use crate::expr::build::{I, curve};
+use crate::expr::graph::{TRAITS, Var};
 use crate::expr::json::{self, Reader, Real, Writer};
-use crate::expr::lower::{Lowerer, Params};
+use crate::expr::lower::{Lowerer, Params, Type};
 use crate::expr::tape::Evaluator;
 use crate::expr::tree::{Expr, Kind};
 use crate::population::Column;
@@ -27,16 +26,22 @@ fn table_of(expr: &Expr) -> Option<&Arc<crate::expr::table::Table>> {
     }
 }
 
-/// `call` at each point, with its arguments read from `t` and `I.age`.
-fn tabulate(call: &Expr, x: &[f64], y: &[f64]) -> crate::Result<Vec<f64>> {
+/// `call` on each row of `columns`, which it reads as the traits `"0"`, `"1"` and so on.
+fn tabulate(call: &Expr, columns: &[Column]) -> crate::Result<Vec<f64>> {
+    let ty = |column: &Column| match column {
+        Column::Bool(_) => Type::BOOL,
+        Column::Int(_) => Type::INT,
+        Column::Float(_) => Type::FLOAT,
+        Column::Category { labels, .. } => Type::Category(labels.clone()),
+    };
+    let traits: Vec<_> = columns.iter().enumerate().map(|(k, column)| (k.to_string(), ty(column))).collect();
     let params = Params::new();
-    let mut lowerer = Lowerer::new(&[], &params)?;
+    let mut lowerer = Lowerer::new(&traits, &params)?;
     let (root, _) = lowerer.number(call)?;
-    if !lowerer.graph.reads_only(root, reads::TIME | reads::I_AGE) {
-        bail!(Model, "{} has no value outside a model", call.quoted());
-    }
     let mut evaluator = Evaluator::new(&lowerer.graph, &[root]);
-    Ok(x.iter().zip(y).map(|(&x, &y)| evaluator.at(|var| if var == Var::Time { x } else { y })).collect())
+    let at =
+        |row| evaluator.at(|var| if let Var::Field(_, k) = var { columns[k as usize - TRAITS].get(row) } else { 0.0 });
+    Ok((0..columns.iter().map(Column::len).min().unwrap_or(0)).map(at).collect())
 }
 
 #[pymethods]
@@ -47,7 +52,7 @@ impl PyExpr {
         if let (Kind::Lookup(axes), Some(table)) = (expr.kind(), expr.args().first().and_then(table_of)) {
             table.check_axes(axes)?;
         } else if matches!(expr.kind(), Kind::Weibull { .. }) && Self(expr.clone()).is_fixed(false) {
-            tabulate(&expr.call(time()), &[], &[])?;
+            tabulate(&expr.call(0.0), &[])?;
         }
         Ok(Self(expr))
     }
@@ -97,14 +102,16 @@ impl PyExpr {
         fixed && walked.is_ok()
     }
 
-    /// A curve's values at `x`, or at `x` and `y`.
+    /// A fixed curve's values on one or two columns, or a table's with a column for each of `axes`.
     fn tabulate<'py>(
         &self,
-        x: PyReadonlyArray1<'py, f64>,
-        y: Option<PyReadonlyArray1<'py, f64>>,
+        py: Python<'py>,
+        columns: Vec<super::columns::Given>,
+        axes: Vec<String>,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-        let call = if y.is_some() { self.0.call_xy(time(), I.age()) } else { self.0.call(time()) };
-        Ok(tabulate(&call, x.as_slice()?, y.as_ref().unwrap_or(&x).as_slice()?)?.into_pyarray(x.py()))
+        let args = [self.0.clone()].into_iter().chain((0..columns.len()).map(|k| I.get(&k.to_string()))).collect();
+        let call = Expr::checked(if axes.is_empty() { Kind::Call } else { Kind::Lookup(axes) }, args)?;
+        Ok(tabulate(&call, &columns.into_iter().map(Column::from).collect::<Vec<_>>())?.into_pyarray(py))
     }
 
     fn __str__(&self) -> String {
