@@ -3,10 +3,9 @@
 import itertools
 import random
 
+import ibmpop as ibm
 import polars as pl
 from reference import Case, Event
-
-import ibmpop as ibm
 
 STATES = ["a", "b", "c"]
 # `x` stays within [0, 1] and `k` within 0 to 3; `home` is a group, and `due` a time.

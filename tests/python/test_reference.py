@@ -7,21 +7,20 @@ import functools
 import os
 import pickle
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
 import reference
+from checks import NEVER
 from compensator import WEIGHTS, residuals
 from generator import build, generate
 from polars.testing import assert_frame_equal
 from scipy import stats
 
-import ibmpop as ibm
-
 MODELS = int(os.environ.get("IBMPOP_VERIFY_MODELS", "10"))
 # The chance that a correct engine fails any comparison of one test function, over all its models.
 LEVEL = 1e-3
-NEVER = ibm.count() < 0
 SUMS = {
     "alive": lambda J: 1,
     "male": lambda J: J.male,
@@ -144,8 +143,8 @@ def test_one_seed_gives_one_result(seed, stop, size):
         if row["time"] < case.until:
             covering = plain.spells.filter(pl.col("start") <= row["time"], pl.col("stop") > row["time"])
             assert_frame_equal(
-                covering.select(living.columns[4:] + ["id"]).sort("id"),
-                living.select(living.columns[4:] + ["id"]).sort("id"),
+                covering.select([*living.columns[4:], "id"]).sort("id"),
+                living.select([*living.columns[4:], "id"]).sort("id"),
             )
     assert plain.events["time"].is_sorted()
     assert plain.events["time"].is_between(case.start, case.until).all()
