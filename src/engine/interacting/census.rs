@@ -72,6 +72,8 @@ pub struct Census {
     values: Vec<f64>,
     /// How many are in each class.
     pub counts: Vec<u32>,
+    /// While totals are put off: the counts that they stand for. Otherwise empty.
+    tallied: Vec<u32>,
     pub classes: Lists,
     totals: Vec<Total>,
     /// What a member of each class adds to each total that goes by class.
@@ -135,7 +137,7 @@ impl Census {
             |digits: &Vec<(usize, usize)>| digits.iter().fold(1, |all: usize, digit| all.saturating_mul(digit.1));
         let digits = key_nodes.iter().map(digit).collect::<Option<Vec<_>>>().filter(|digits| size(digits) <= 4096);
         let (table, digits) = (vec![NOBODY; digits.as_ref().map_or(0, size)], digits.unwrap_or_default());
-        let (key, numbers, values, counts, classes, weights, changed_groups) = Default::default();
+        let (tallied, key, numbers, values, counts, classes, weights, changed_groups) = Default::default();
         Self {
             key_nodes,
             keys,
@@ -145,6 +147,7 @@ impl Census {
             table,
             values,
             counts,
+            tallied,
             classes,
             totals,
             weights,
@@ -264,7 +267,7 @@ impl Census {
     #[inline(always)]
     fn count(&mut self, living: &Living, slot: u32, class: u32, sign: i32) {
         self.counts[class as usize] = self.counts[class as usize].wrapping_add_signed(sign);
-        for k in 0..self.totals.len() {
+        for k in 0..if self.tallied.is_empty() { self.totals.len() } else { 0 } {
             let by_class = self.weights[class as usize * self.totals.len() + k];
             let weight = if self.totals[k].by_class { by_class } else { self.totals[k].weight.at(own(living, slot)) };
             self.tally(k, class, weight, sign);
@@ -275,6 +278,23 @@ impl Census {
     #[inline(always)]
     pub fn weights(&self, class: u32) -> &[f64] {
         &self.weights[class as usize * self.totals.len()..][..self.totals.len()]
+    }
+
+    /// From now on leaves the totals, which must go by class, to [`Census::catch_up`]; or ends that.
+    pub fn put_off(&mut self, puts_off: bool) {
+        self.tallied.clear();
+        self.tallied.extend_from_slice(if puts_off { &self.counts } else { &[] });
+    }
+
+    /// Brings the totals up to date. Returns whether any has changed.
+    pub fn catch_up(&mut self) -> bool {
+        for class in 1..if self.tallied.is_empty() { 0 } else { self.counts.len() } {
+            self.tallied.resize(self.counts.len(), 0);
+            let count = std::mem::replace(&mut self.counts[class], self.tallied[class]);
+            self.set_count(class as u32, count);
+            self.tallied[class] = count;
+        }
+        std::mem::take(&mut self.changed)
     }
 
     /// Sets the size of a class whose members have changed in nothing but its keys.
@@ -344,6 +364,11 @@ impl Census {
     pub fn roster(&self, roster: usize, class: u32) -> &[u32] {
         let roster = &self.rosters[roster];
         roster.lists.as_ref().unwrap_or(&self.classes).members(self.group(roster.grouping, class, 1))
+    }
+
+    /// Whether a roster is not just the one class.
+    pub fn is_listed(&self, roster: usize) -> bool {
+        self.rosters[roster].lists.is_some()
     }
 
     pub fn readers(&self, grouping: usize, group: u32) -> &[u32] {

@@ -4,7 +4,6 @@ use rand::SeedableRng;
 
 use super::Interacting;
 use super::agenda::Agenda;
-use super::batch::Lease;
 use super::census::NOBODY;
 use super::living::NONE;
 use super::plan::Plan;
@@ -44,7 +43,6 @@ pub struct Course<'a> {
     /// Whoever reaches `age_max` by this time is on the agenda; NaN while there is nobody to look for.
     pub searched: f64,
     pub upkeep: Upkeep,
-    pub lease: Lease,
     /// How many candidates to take one at a time before a faster way is tried again.
     pub rest: usize,
     /// The new values of the events that are worked out but not yet applied.
@@ -84,7 +82,6 @@ impl<'a> Course<'a> {
             awaited,
             searched: f64::NAN,
             upkeep: Upkeep::new(job),
-            lease: Lease::default(),
             rest: 0,
             values: Vec::new(),
             left_class: NOBODY,

@@ -163,10 +163,12 @@ impl Course<'_> {
     /// Takes someone out of the census.
     #[inline(always)]
     pub fn take_out(&mut self, slot: u32) {
-        let Plan { world, pools, ranges, .. } = &mut *self.plan;
-        self.lease.touch(slot);
-        self.left_class = world.census.discharge(&world.living, slot, |moved| self.lease.touch(moved));
-        if !self.lease.open {
+        let Plan { world, pools, ranges, lease, .. } = &mut *self.plan;
+        lease.touch(slot);
+        self.left_class = world.census.discharge(&world.living, slot, |moved| lease.touch(moved));
+        if lease.open {
+            lease.shrink(self.left_class, &world.census);
+        } else {
             pools.resize(self.left_class, &world.census, ranges);
         }
     }
@@ -174,12 +176,12 @@ impl Course<'_> {
     /// Puts someone into the census, and returns their class.
     #[inline(always)]
     fn put_in(&mut self, slot: u32) -> u32 {
-        let Plan { world, pools, ranges, .. } = &mut *self.plan;
+        let Plan { world, pools, ranges, lease, .. } = &mut *self.plan;
         let class = world.census.classify(&world.living, slot);
         world.census.enroll(&world.living, slot, class);
         self.upkeep.widened |= ranges.admit(&world.living, slot);
-        if self.lease.open {
-            self.lease.admit(class, &world.census);
+        if lease.open {
+            lease.grow(class, &world.census);
         } else {
             pools.resize(class, &world.census, ranges);
         }

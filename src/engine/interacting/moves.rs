@@ -73,11 +73,8 @@ impl Moves {
             });
             settings.collect::<Option<Vec<_>>>().filter(|_| plain && matches!(rule.timing, When::Rate(_)))
         };
-        let (settings, census): (Vec<_>, _) = (model.rules.iter().map(settings).collect(), &plan.world.census);
-        let counted = census.goes_by_class() && !census.is_grouped() && !plan.pools.has_brackets();
-        let unread =
-            plan.clocks.iter().all(|clocks| clocks.common.is_none()) && plan.stop.as_ref().is_none_or(|stop| !stop.1);
-        (counted && unread && settings.iter().any(Option::is_some)).then(|| {
+        let settings: Vec<_> = model.rules.iter().map(settings).collect();
+        settings.iter().any(Option::is_some).then(|| {
             let (targets, totals) = (vec![NOBODY; MAX_CLASSES * settings.len()], vec![0.0; catalogue.totals.len()]);
             Box::new(Self {
                 settings,

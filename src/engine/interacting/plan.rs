@@ -1,6 +1,7 @@
 //! All that follows from a model and the way in which each of its rates is taken apart.
 
-use super::batch::Batch;
+use super::lease::Lease;
+use super::lots::Batch;
 use super::census::Census;
 use super::clocks::Clocks;
 use super::living::Living;
@@ -44,7 +45,10 @@ pub struct Plan {
     pub timing: Vec<bool>,
     /// Whether any rule changes a trait.
     pub updates: bool,
+    /// Whether the totals follow from the sizes of the classes, and nothing but common factors waits for them.
+    pub lazy: bool,
     pub batch: Option<Box<Batch>>,
+    pub lease: Lease,
     pub moves: Option<Box<Moves>>,
 }
 
@@ -102,7 +106,10 @@ impl Plan {
         let sums = FullSums::new(&mut graph, &catalogue);
         let (world, updates) =
             (World { living, census, age_max: model.age_max }, model.rules.iter().any(|rule| !rule.updates.is_empty()));
-        let (batch, moves) = (Batch::new(&mut graph, &pools, &world.census), None);
+        let counted = world.census.goes_by_class() && !world.census.is_grouped() && !pools.has_brackets();
+        let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
+        let (lazy, flows) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
+        let (batch, lease, moves) = (Batch::new(model, &mut graph, &pools, &world.census), Lease::new(), None);
         let mut plan = Self {
             modes,
             graph,
@@ -117,10 +124,12 @@ impl Plan {
             scheduled,
             timing,
             updates,
+            lazy,
             batch,
+            lease,
             moves,
         };
-        plan.moves = Moves::new(model, &plan, &catalogue);
+        plan.moves = Moves::new(model, &plan, &catalogue).filter(|_| flows);
         Ok(plan)
     }
 }

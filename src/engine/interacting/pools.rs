@@ -48,8 +48,6 @@ pub struct Pool {
     pub season: Option<Evaluator>,
     pub season_bound: Bound,
     pub common: f64,
-    /// Whether it has no common factor.
-    pub fixed: bool,
     pub tree: SumTree,
 }
 
@@ -135,7 +133,6 @@ impl Pools {
                 season,
                 season_bound,
                 common: 0.0,
-                fixed: group[0].common == ONE,
                 tree,
             });
             commons.push(group[0].common);
@@ -298,6 +295,13 @@ impl Pools {
             let common = commons.value(k);
             pool.common = if common < 0.0 { commons.intensity(k).unwrap_or(common) } else { common };
         }
+    }
+
+    /// The range of each common factor, from those of the totals.
+    pub fn bound_commons(&mut self, total: impl FnMut(Var) -> Interval, ranges: &mut Vec<Interval>) {
+        self.commons.bound(total);
+        ranges.clear();
+        ranges.extend((0..self.pools.len()).map(|k| self.commons.range(k)));
     }
 
     /// Sets the window and renews the seasons. Returns whether local bounds depend on it.

@@ -56,11 +56,11 @@ impl Course<'_> {
         if age_max.is_infinite() || living.len() == 0 {
             return;
         }
-        self.searched = (self.time + age_max / 32.0).max(self.time.next_up());
+        self.searched = (self.time + age_max / 8.0).max(self.time.next_up());
         let last = self.searched.min(self.job.span.until);
         for (slot, (&birth, &row)) in (0..).zip(living.fields[BIRTH].iter().zip(&living.rows)) {
             let oldest = birth + age_max;
-            if oldest <= last && row != NONE && !(oldest <= before) {
+            if (oldest <= last) & (row != NONE) & !(oldest <= before) {
                 self.agenda.push(oldest.max(self.time), slot, What::AgeMax);
             }
         }
