@@ -181,7 +181,7 @@ impl Simulator {
             Job { model: checked, span, keep, room, labels, label_of, age_label, gone, params, event_names, reports };
         let observer = Observer::new(watch);
         let engine = if interacts {
-            Engine::Interacting(Box::new(Interacting::new(&job, &history.people, &observer)?))
+            Engine::Interacting(Box::new(Interacting::new(&job, &observer)))
         } else {
             Engine::Independent(Box::new(Independent::new(&job, effects, &observer)))
         };

@@ -173,6 +173,17 @@ impl Column {
         }
     }
 
+    /// Adds rows, as [`Column::push`] adds one.
+    #[inline(always)]
+    pub(crate) fn extend_with(&mut self, more: impl Iterator<Item = f64>) {
+        match self {
+            Self::Bool(values) => values.extend(more.map(|value| value != 0.0)),
+            Self::Int(values) => values.extend(more.map(|value| value as i64)),
+            Self::Float(values) => values.extend(more),
+            Self::Category { codes, .. } => codes.extend(more.map(|value| value as u32)),
+        }
+    }
+
     /// Removes the first `rows` rows.
     pub(crate) fn drop_first(&mut self, rows: usize) {
         each!(self, values => drop(values.drain(..rows)));

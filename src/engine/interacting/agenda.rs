@@ -90,6 +90,11 @@ impl Agenda {
         self.heap.peek().map_or(f64::INFINITY, |item| item.time)
     }
 
+    /// Whether the next item only concerns `age_max`.
+    pub fn is_about_age(&self) -> bool {
+        self.heap.peek().is_some_and(|item| matches!(item.what, What::AgeMax | What::Search))
+    }
+
     pub fn push(&mut self, time: f64, slot: u32, what: What) {
         if slot != NONE && slot as usize >= self.stamps.len() && !matches!(what, What::AgeMax) {
             self.stamps.resize(slot as usize + 1, 0);

@@ -186,26 +186,39 @@ impl Census {
         &self.values[class as usize * self.key_nodes.len()..][..self.key_nodes.len()]
     }
 
+    /// The class of everyone, where there are no keys.
+    #[inline(always)]
+    pub fn only_class(&self) -> Option<u32> {
+        self.key_nodes.is_empty().then_some(ALL)
+    }
+
+    #[inline(always)]
+    fn place(&self, field: impl Fn(usize) -> f64) -> usize {
+        self.digits
+            .iter()
+            .fold(0, |place: usize, &(k, values)| place.wrapping_mul(values).wrapping_add(field(k) as i64 as usize))
+    }
+
+    /// The class of someone with these traits, if the table has it; otherwise `NOBODY`.
+    #[inline(always)]
+    pub fn known_class(&self, field: impl Fn(usize) -> f64) -> u32 {
+        self.table.get(self.place(field)).copied().unwrap_or(NOBODY)
+    }
+
     /// The class of an individual, which is added if it is new.
     #[inline(always)]
     pub fn classify(&mut self, living: &Living, slot: u32) -> u32 {
-        if self.key_nodes.is_empty() {
-            return ALL;
-        }
-        let digit =
-            |place: usize, &(field, values): &(usize, usize)| place * values + living.get(slot, field) as i64 as usize;
-        let place = self.digits.iter().fold(0, digit);
-        match self.table.get(place) {
-            Some(&class) if class != NOBODY => class,
-            _ => self.look_up(living, slot, place),
+        match self.only_class().unwrap_or_else(|| self.known_class(|field| living.get(slot, field))) {
+            NOBODY => self.look_up(living, slot),
+            class => class,
         }
     }
 
-    fn look_up(&mut self, living: &Living, slot: u32, place: usize) -> u32 {
+    fn look_up(&mut self, living: &Living, slot: u32) -> u32 {
         self.keys.run(own(living, slot));
         self.key.clear();
         self.key.extend((0..self.key_nodes.len()).map(|k| (self.keys.value(k) + 0.0).to_bits()));
-        let class = self.class_of_key();
+        let (class, place) = (self.class_of_key(), self.place(|field| living.get(slot, field)));
         if let Some(known) = self.table.get_mut(place) {
             *known = class;
         }
@@ -364,11 +377,6 @@ impl Census {
     pub fn roster(&self, roster: usize, class: u32) -> &[u32] {
         let roster = &self.rosters[roster];
         roster.lists.as_ref().unwrap_or(&self.classes).members(self.group(roster.grouping, class, 1))
-    }
-
-    /// Whether a roster is not just the one class.
-    pub fn is_listed(&self, roster: usize) -> bool {
-        self.rosters[roster].lists.is_some()
     }
 
     pub fn readers(&self, grouping: usize, group: u32) -> &[u32] {

@@ -21,7 +21,7 @@ use crate::random::uniform;
 pub struct Clocks {
     hazards: Hazards,
     /// Whether they are total rates.
-    nobody: bool,
+    pub nobody: bool,
     pub common: Option<Evaluator>,
     gain: f64,
     /// The ticks rejected since the gain was set.

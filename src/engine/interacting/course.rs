@@ -2,7 +2,6 @@
 
 use rand::SeedableRng;
 
-use super::Interacting;
 use super::agenda::Agenda;
 use super::census::NOBODY;
 use super::living::NONE;
@@ -57,7 +56,7 @@ pub struct Course<'a> {
 impl<'a> Course<'a> {
     pub fn new(
         job: &'a Job,
-        Interacting { plan, first, series }: &'a mut Interacting,
+        (plan, first, series): (&'a mut Plan, &'a mut Option<Plan>, &'a mut Series),
         history: &'a mut History,
         awaited: Vec<u32>,
         key: u64,
@@ -90,11 +89,11 @@ impl<'a> Course<'a> {
         }
     }
 
-    /// Runs from these rows to the horizon, or until `stop` holds.
-    pub fn run(mut self, present: Vec<u32>) -> Result<Outcome> {
+    /// Runs to the horizon, or until `stop` holds.
+    pub fn run(mut self) -> Result<Outcome> {
         let until = self.job.span.until;
-        self.check_room(present.len(), 0)?;
-        self.start_with(present)?;
+        self.check_room(self.plan.world.living.len(), 0)?;
+        self.start()?;
         self.test_stop()?;
         while !self.stopped {
             self.keep_up()?;
@@ -111,8 +110,8 @@ impl<'a> Course<'a> {
                 break;
             }
         }
-        self.series.finish(self.plan, &self.history.people, (self.time, self.stopped), &mut self.pulse)?;
         self.write_back();
+        self.series.finish(self.plan, &self.history.people, (self.time, self.stopped), &mut self.pulse)?;
         if self.job.keep == Keep::Alive {
             self.forget_the_dead();
         } else if !self.log.is_empty() {
@@ -140,14 +139,16 @@ impl<'a> Course<'a> {
             return self.mend().map(|()| true);
         } else if total == 0.0 || self.time >= self.boundary() {
             return Ok(false);
-        } else if self.rest > 0 {
-            self.rest -= 1;
-        } else if let Some(more) = self.run_moves()? {
+        } else if let Some(more) = if self.rest == 0 { self.run_moves()? } else { None } {
             return Ok(more);
+        }
+        self.update_movers();
+        if self.rest > 0 {
+            self.rest -= 1;
         } else if let Some(more) = self.run_batch()? {
             return Ok(more);
         } else {
-            self.rest = 256;
+            self.rest = if self.plan.flows.is_some() { 16 } else { 256 };
         }
         let time = self.time + exponential(&mut self.rng) / total;
         if !(time <= self.boundary()) {
@@ -167,6 +168,12 @@ impl<'a> Course<'a> {
         self.pulse.beat(1)
     }
 
+    /// Notes that `taken` candidates have moved the clock on from `start`.
+    pub fn pass(&mut self, start: f64, taken: usize) -> Result<()> {
+        (0..if self.time > start { 1 } else { taken }).try_for_each(|_| self.stall.check(start, self.time))?;
+        self.pulse.beat(taken)
+    }
+
     /// Draws the rest of a candidate from this class and term, and carries it out if it is accepted.
     #[inline(always)]
     pub fn propose(&mut self, class: u32, term: usize, time: f64) -> Result<()> {
@@ -178,26 +185,25 @@ impl<'a> Course<'a> {
         self.counts.proposed[rule] += 1;
         let level = uniform(&mut self.rng) * (bound.high * pool.season_bound.high);
         let sure = level < bound.low * pool.season_bound.low && pool.common > 0.0 && pooled.term.draws.is_none();
-        if sure || self.test(class, term, (i, NONE), level * pool.common.abs())? {
+        let mut scene = Scene::new(i, time);
+        if let Some(kernel) = pooled.term.draws {
+            let roster = self.plan.world.census.roster(kernel.roster, class);
+            scene.j = roster[below(&mut self.rng, roster.len())];
+        }
+        if sure || self.test(class, term, scene, level * pool.common.abs())? {
             self.happen(rule, i)?;
         }
         Ok(())
     }
 
-    /// Whether a term is above `level` for `i`. If it reads one `J`, that is the one at `position` of
-    /// the roster, or else one drawn afresh.
-    pub fn test(&mut self, class: u32, term: usize, (i, position): (u32, u32), level: f64) -> Result<bool> {
+    /// Whether a term is above `level` in a scene.
+    pub fn test(&mut self, class: u32, term: usize, scene: Scene, level: f64) -> Result<bool> {
         let Plan { world, pools, sums, ranges, graph, .. } = &mut *self.plan;
-        let (mut scene, high) = (Scene::new(i, self.time), pools.bound(class, term).high);
+        let high = pools.bound(class, term).high;
         let pooled = &mut pools.terms[term];
         let pool = &mut pools.pools[pooled.pool];
-        if let Some(kernel) = pooled.term.draws {
-            let roster = world.census.roster(kernel.roster, class);
-            let drawn = roster.get(position as usize).or_else(|| roster.get(below(&mut self.rng, roster.len())));
-            match drawn {
-                Some(&j) if j != i || !kernel.others => scene.j = j,
-                _ => return Ok(false),
-            }
+        if scene.i == scene.j && pooled.term.draws.is_some_and(|kernel| kernel.others) {
+            return Ok(false);
         }
         let factor = pool.common * pool.season.as_mut().map_or(1.0, |season| season.at(|_| scene.time));
         let quick = pooled.term.adds.and_then(|(sum, count)| {

@@ -19,6 +19,12 @@ impl Course<'_> {
     /// Carries out a random event of `i`, or of nobody, at the present time.
     #[inline(always)]
     pub fn happen(&mut self, rule: usize, i: u32) -> Result<()> {
+        let key = self.rng.next_u64();
+        self.happen_with(rule, i, key)
+    }
+
+    /// The same, with the key of its draws.
+    pub fn happen_with(&mut self, rule: usize, i: u32, key: u64) -> Result<()> {
         let (mut scene, action) = (Scene::new(i, self.time), &self.plan.actions[rule]);
         if action.subject.is_some() || action.partner.is_some() {
             let Some(cast) = self.cast(rule, scene)? else { return Ok(()) };
@@ -29,7 +35,6 @@ impl Course<'_> {
         if source.spawns.is_empty() && source.updates.is_empty() {
             self.counts.accepted[rule] += 1;
         } else {
-            let key = self.rng.next_u64();
             self.values.clear();
             self.work_out(rule, scene, key)?;
         }
@@ -75,7 +80,7 @@ impl Course<'_> {
     #[inline(always)]
     pub fn observe(&mut self) -> Result<()> {
         if self.series.next < self.time {
-            self.series.record_before(self.plan, &self.history.people, self.time, &mut self.pulse)?;
+            self.series.record_before(self.plan, (&self.history.people, &[]), self.time, &mut self.pulse)?;
         }
         Ok(())
     }
@@ -148,8 +153,8 @@ impl Course<'_> {
             } else if changed[who] {
                 let before = self.left_class;
                 let after = self.put_in(slot);
-                if let Some(moves) = &mut self.plan.moves {
-                    moves.learn(rule, before, after);
+                if let Some(flows) = &mut self.plan.flows {
+                    flows.learn(rule, before, after);
                 }
                 if retimed[who] {
                     self.agenda.cancel(slot);
@@ -167,7 +172,7 @@ impl Course<'_> {
         lease.touch(slot);
         self.left_class = world.census.discharge(&world.living, slot, |moved| lease.touch(moved));
         if lease.open {
-            lease.shrink(self.left_class, &world.census);
+            lease.resize(self.left_class, &world.census);
         } else {
             pools.resize(self.left_class, &world.census, ranges);
         }
@@ -181,7 +186,7 @@ impl Course<'_> {
         world.census.enroll(&world.living, slot, class);
         self.upkeep.widened |= ranges.admit(&world.living, slot);
         if lease.open {
-            lease.grow(class, &world.census);
+            lease.resize(class, &world.census);
         } else {
             pools.resize(class, &world.census, ranges);
         }
@@ -255,14 +260,16 @@ impl Course<'_> {
         };
         let (model, scene) = (&self.job.model, Scene::new(NONE, self.time));
         let holds = stop.at(sums.input(world, scene));
+        self.pulse.beat(std::mem::take(&mut sums.work) / 16)?;
         if holds.is_nan() && !self.moot {
-            let input = &mut world.plainly(&model.graph, scene);
+            self.update_movers();
+            let input = &mut self.plan.world.plainly(&model.graph, scene);
             if !matches!(explain(&model.graph, &model.sources, root, input), Cause::Nobody(_)) {
                 let cause = fault::cause(&model.graph, &model.sources, root, input);
                 bail!(Simulation, "stop, at time {}: {cause}", number(self.time));
             }
         }
         (self.stopped, self.moot) = (holds == 1.0, holds.is_nan());
-        self.pulse.beat(std::mem::take(&mut sums.work) / 16)
+        Ok(())
     }
 }

@@ -1,12 +1,11 @@
-//! The terms on which a batch of candidates is drawn: a range for each class, roster and common factor.
+//! The terms on which a batch of candidates is drawn: a range for each class and each total.
 
 use super::census::{Census, NOBODY};
-use super::pools::Pools;
 use crate::expr::graph::Var;
 use crate::expr::interval::Interval;
 
 /// Slots that are this far apart share a mark, which only costs a second look.
-const MARKS: usize = 1 << 14;
+pub const MARKS: usize = 1 << 14;
 
 pub struct Lease {
     pub open: bool,
@@ -14,67 +13,60 @@ pub struct Lease {
     pub broken: bool,
     /// The fewest and the most members of each class.
     pub classes: Vec<(u32, u32)>,
-    /// Each roster that is drawn from and lists its own members, and the most that it may hold.
-    rosters: Vec<(usize, usize)>,
-    pub commons: Vec<Interval>,
-    /// How many events a batch holds at most.
-    size: usize,
-    /// The slots touched in this batch are marked with its `number`.
-    marks: Box<[u8; MARKS]>,
-    number: u8,
+    totals: Vec<Interval>,
+    /// The slots touched in this batch are marked with its `number`. The last mark is nobody's.
+    pub marks: Box<[u8; MARKS + 1]>,
+    pub number: u8,
 }
 
 impl Lease {
     pub fn new() -> Self {
-        let (classes, rosters, commons) = Default::default();
-        Self { open: false, broken: false, classes, rosters, commons, size: 0, marks: Box::new([0; MARKS]), number: 0 }
+        let (classes, totals) = Default::default();
+        Self { open: false, broken: false, classes, totals, marks: Box::new([0; MARKS + 1]), number: 0 }
     }
 
-    /// How far a count may stray: two deviations of a walk of that many events, and some room for a trend.
-    fn slack(&self, count: usize) -> usize {
-        (self.size / 8 + 4 + count / 512).min(count)
-    }
-
-    /// The places among which a member of so many is drawn.
-    pub fn places(&self, count: usize) -> usize {
-        count + self.slack(count)
-    }
-
-    /// Sets the ranges around the present state. Returns whether the common factors are sure to be valid.
-    pub fn renew(&mut self, census: &Census, pools: &mut Pools, (size, living): (usize, usize)) -> bool {
-        (self.size, self.broken, self.number) = (size, false, self.number.wrapping_add(1));
+    /// Sets the ranges around the present state, for a batch of `size` candidates.
+    pub fn renew(&mut self, census: &Census, size: usize, living: usize) {
+        (self.broken, self.number) = (false, self.number.wrapping_add(1));
         if self.number == 0 {
             self.marks.fill(0);
             self.number = 1;
         }
+        let slack = |count: u32| (size as u32 * 3 / 8 + count / 1024).min(count);
         self.classes.clear();
         self.classes.push((1, 1));
-        for &count in &census.counts[1..] {
-            let slack = self.slack(count as usize) as u32;
-            self.classes.push((count - slack, count + slack));
-        }
-        self.rosters.clear();
-        for kernel in pools.terms.iter().filter_map(|pooled| pooled.term.draws) {
-            if census.is_listed(kernel.roster) {
-                self.rosters.push((kernel.roster, self.places(census.roster(kernel.roster, NOBODY).len())));
+        self.classes.extend(census.counts[1..].iter().map(|&count| (count - slack(count), count + slack(count))));
+        self.totals.clear();
+        for total in 0..census.weights(NOBODY).len() {
+            let mut range = Interval::point(0.0);
+            if census.goes_by_class() {
+                for (class, &(fewest, most)) in (0..).zip(&self.classes).filter(|(_, range)| range.1 > 0) {
+                    let part =
+                        Interval::of([fewest, most].map(|count| f64::from(count) * census.weights(class)[total]));
+                    range = Interval::new(range.lo + part.lo, range.hi + part.hi).or_nan(range.nan | part.nan);
+                }
+            } else {
+                let (value, share) =
+                    (census.total(total as u32, NOBODY), f64::from(slack(living as u32)) / living as f64);
+                range = Interval::of([value * (1.0 - share), value * (1.0 + share)]);
             }
+            // A tally of weights that are no ints rounds otherwise.
+            let [below, above] = [range.lo, range.hi].map(|end| 1e-12 * end.abs());
+            self.totals.push(Interval { lo: range.lo - below, hi: range.hi + above, ..range });
         }
-        let share = self.slack(living) as f64 / living as f64;
-        let range = |var| {
-            let Var::Total(total) = var else { return Interval::NAN };
-            if !census.goes_by_class() {
-                let value = census.total(total, NOBODY);
-                return Interval::of([value * (1.0 - 2.0 * share), value * (1.0 + 2.0 * share)]);
-            }
-            let sum = (0..).zip(&self.classes).filter(|(_, range)| range.1 > 0).fold(Interval::point(0.0), |sum, (class, range)| {
-                let part = Interval::of([range.0, range.1].map(|count| f64::from(count) * census.weights(class)[total as usize]));
-                Interval::new(sum.lo + part.lo, sum.hi + part.hi).or_nan(sum.nan | part.nan)
-            });
-            // Weights that are no ints round otherwise in a tally.
-            Interval::new(sum.lo - 1e-12 * sum.lo.abs(), sum.hi + 1e-12 * sum.hi.abs()).or_nan(sum.nan)
-        };
-        pools.bound_commons(range, &mut self.commons);
-        self.commons.iter().all(|range| !range.nan && range.lo >= 0.0 && range.hi.is_finite())
+    }
+
+    /// The range of a total.
+    pub fn total(&self, var: Var) -> Interval {
+        if let Var::Total(total) = var { self.totals[total as usize] } else { Interval::NAN }
+    }
+
+    /// How many may join, and how many leave, whatever their classes.
+    pub fn budget(&self, census: &Census) -> [usize; 2] {
+        let classes = self.classes.iter().zip(&census.counts).skip(1).filter(|(range, _)| range.1 > 0);
+        classes.fold([usize::MAX; 2], |[up, down], (&(fewest, most), &count)| {
+            [up.min(most.saturating_sub(count) as usize), down.min(count.saturating_sub(fewest) as usize)]
+        })
     }
 
     #[inline(always)]
@@ -82,29 +74,15 @@ impl Lease {
         self.marks[slot as usize % MARKS] = self.number;
     }
 
+    /// Notes that the size of a class has changed.
     #[inline(always)]
-    pub fn is_touched(&self, slot: u32) -> bool {
-        self.marks[slot as usize % MARKS] == self.number
+    pub fn resize(&mut self, class: u32, census: &Census) {
+        let holds = |&(fewest, most): &(u32, u32)| (fewest..=most).contains(&census.counts[class as usize]);
+        self.broken |= !self.classes.get(class as usize).is_some_and(holds);
     }
 
-    /// Notes that a class has lost a member.
-    #[inline(always)]
-    pub fn shrink(&mut self, class: u32, census: &Census) {
-        self.broken |= self.classes.get(class as usize).is_none_or(|range| census.counts[class as usize] < range.0);
-    }
-
-    /// Notes that a class has gained a member.
-    #[inline(always)]
-    pub fn grow(&mut self, class: u32, census: &Census) {
-        self.broken |= self.classes.get(class as usize).is_none_or(|range| census.counts[class as usize] > range.1);
-        for &(roster, most) in &self.rosters {
-            self.broken |= census.roster(roster, NOBODY).len() > most;
-        }
-    }
-
-    /// Notes the common factors as they are now.
-    #[inline(always)]
-    pub fn follow(&mut self, pools: &Pools) {
-        self.broken |= !pools.pools.iter().zip(&self.commons).all(|(pool, range)| range.contains(pool.common));
+    /// Notes the totals as they are now.
+    pub fn follow(&mut self, census: &Census) {
+        self.broken |= !(0..).zip(&self.totals).all(|(total, range)| range.contains(census.total(total, NOBODY)));
     }
 }

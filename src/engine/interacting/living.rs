@@ -2,6 +2,7 @@
 
 use crate::expr::graph::{BIRTH, TRAITS};
 use crate::population::people::People;
+use crate::random::scaled;
 
 /// No slot, no row or no group.
 pub const NONE: u32 = u32::MAX;
@@ -61,6 +62,15 @@ impl Living {
             self.fields[k][slot as usize] = field(k);
         }
         slot
+    }
+
+    /// Gives `slots` to the rows from `first` on. Their fields have yet to be written.
+    #[inline(always)]
+    pub fn add_all(&mut self, first: u32, slots: &mut [u32]) {
+        for (slot, row) in slots.iter_mut().zip(first..) {
+            *slot = self.free.pop().unwrap_or_else(|| self.grow());
+            self.rows[*slot as usize] = row;
+        }
     }
 
     fn grow(&mut self) -> u32 {
@@ -141,20 +151,39 @@ impl Lists {
     /// Takes a slot out, if it is in. Returns the slot that took its position, or the same one.
     #[inline(always)]
     pub fn remove(&mut self, slot: u32) -> u32 {
-        match self.places.get(slot as usize) {
-            Some(&(group, position)) if group != NONE => self.take(group, position).1,
-            _ => slot,
-        }
-    }
-
-    /// Takes out the slot at a position, and returns it with the slot that took its place.
-    #[inline(always)]
-    pub fn take(&mut self, group: u32, position: u32) -> (u32, u32) {
+        let Some(&(group, position)) = self.places.get(slot as usize).filter(|place| place.0 != NONE) else {
+            return slot;
+        };
         let members = &mut self.members[group as usize];
         let last = members[members.len() - 1];
-        let slot = members.swap_remove(position as usize);
+        members.swap_remove(position as usize);
         self.places[last as usize].1 = position;
         self.places[slot as usize].0 = NONE;
-        (slot, last)
+        last
+    }
+
+    /// Moves the member that random `bits` pick to another group, which has had members. Returns the
+    /// slot, and the two positions that must be [placed](Lists::place) again.
+    #[inline(always)]
+    pub fn shift(&mut self, from: u32, bits: u64, to: u32) -> (u32, [u32; 2]) {
+        let members = &mut self.members[from as usize];
+        let position = scaled(bits, members.len());
+        let slot = members.swap_remove(position);
+        self.members[to as usize].push(slot);
+        (slot, [position as u32, self.members[to as usize].len() as u32 - 1])
+    }
+
+    /// Records the place of whoever is at a position, and returns them.
+    #[inline(always)]
+    pub fn place(&mut self, group: u32, position: u32) -> Option<u32> {
+        let slot = *self.members[group as usize].get(position as usize)?;
+        self.places[slot as usize] = (group, position);
+        Some(slot)
+    }
+
+    pub fn place_all(&mut self) {
+        for (group, members) in (0..).zip(&self.members) {
+            (0..).zip(members).for_each(|(position, &slot)| self.places[slot as usize] = (group, position));
+        }
     }
 }

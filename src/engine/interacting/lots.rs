@@ -1,11 +1,14 @@
 //! Drawing a batch of candidates, and judging them on columns in the present state.
 
+use std::ops::Range;
+
 use rand::Rng;
 
 use super::census::{Census, NOBODY};
 use super::lease::Lease;
 use super::living::{Living, NONE};
 use super::pools::Pools;
+use super::ranges::Ranges;
 use super::world::{World, fill};
 use crate::expr::column::{Columns, LANES, vectorized};
 use crate::expr::graph::{BIRTH, Graph, ONE, TRAITS, Var, Who, ZERO, reads};
@@ -16,221 +19,260 @@ use crate::math;
 use crate::model::check::{Checked, Rule};
 use crate::random::{key_value, mix, stream, uniform};
 
+/// The most candidates in a batch: a `u8` names any.
+pub const SIZE: usize = 256;
 /// More pairs of class and term cost too much to lay out.
 pub const MAX_LOTS: usize = 32;
 
 /// What a candidate comes to, unless its individuals change first.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
 #[repr(u8)]
 pub enum Verdict {
-    Rejected,
-    Accepted,
+    Rejected = 0,
+    /// One child, who has been worked out and is within every range.
+    Birth = 1,
+    Death = 2,
+    /// Any other event.
+    Accepted = 3,
     /// It must be evaluated at its commit.
-    Open,
+    Open = 4,
 }
 
-/// What an accepted candidate does, where that needs no look at the state.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Deed {
-    Death,
-    /// One child, whose traits are worked out with the batch.
-    Birth,
-    Other,
-}
-
-/// The candidates of one class and term, by lane.
+/// The candidates of one class and term.
 pub struct Lot {
     pub class: u32,
     pub term: usize,
     pub rule: usize,
-    pub deed: Deed,
+    /// The verdict on one that is accepted.
+    pub deed: Verdict,
+    /// Whether the rate of a candidate follows from its own individuals alone.
+    pub own: bool,
     /// The places among which `I` is drawn, and `J`.
-    sizes: [usize; 2],
-    /// The bound on season and local factor together, and the range of the common factor.
+    sizes: [f64; 2],
+    /// The bound on season and local factor together, and the range of what multiplies them.
     high: f64,
-    common: Interval,
-    pub len: usize,
-    pub times: [f64; LANES],
-    pub levels: [f64; LANES],
-    pub places: [[u32; LANES]; 2],
-    pub slots: [[u32; LANES]; 2],
-    pub verdicts: [Verdict; LANES],
-    /// For a birth: what gives the key of each lane's event, and each child, trait by trait.
-    pub key: u64,
-    pub children: Vec<[f64; LANES]>,
+    scale: Interval,
+    /// Where its share of the total rate ends.
+    end: f64,
+    pub lanes: Range<usize>,
 }
 
 /// One term on columns.
 struct Tapes {
+    scale: Evaluator,
+    /// The total that counts its roster.
+    count: Option<Var>,
     /// Its season times its local factor, unless they read a sum or a total.
     value: Option<Columns>,
-    deed: Deed,
+    deed: Verdict,
     child: Option<Columns>,
+}
+
+/// The candidates, lot after lot.
+pub struct Candidates {
+    pub times: [f64; SIZE],
+    pub levels: [f64; SIZE],
+    pub places: [[u32; SIZE]; 2],
+    pub slots: [[u32; SIZE]; 2],
+    pub lots: [u8; SIZE],
+    pub verdicts: [Verdict; SIZE],
+    /// For a birth: the child, trait by trait, and its class.
+    pub children: Vec<[f64; SIZE]>,
+    pub classes: [u32; SIZE],
+    /// What gives the keys of the events.
+    key: u64,
 }
 
 pub struct Batch {
     tapes: Vec<Tapes>,
-    /// The first `ends.len()` are in use.
     pub lots: Vec<Lot>,
-    /// Where the share of each lot in the total rate ends.
-    ends: Vec<f64>,
-    /// The lot and the lane of each candidate, in the order of time.
-    pub order: [[u8; 2]; LANES],
+    pub candidates: Candidates,
+    /// The lanes in the order of time.
+    pub order: [u8; SIZE],
 }
 
-fn deed(graph: &Graph, rule: &Rule, nobody: bool) -> Deed {
+fn deed(graph: &Graph, rule: &Rule, [bears, buries]: [bool; 2]) -> Verdict {
     let is_own = |&id| !graph.reads(id, reads::SUM);
     match (&rule.spawns[..], rule.removes[0]) {
-        _ if nobody || rule.partner.is_some() || !rule.updates.is_empty() => Deed::Other,
-        ([], true) => Deed::Death,
-        ([only], false) if only.count == ONE && only.age == ZERO && only.traits.iter().all(is_own) => Deed::Birth,
-        _ => Deed::Other,
+        _ if rule.partner.is_some() || !rule.updates.is_empty() => Verdict::Accepted,
+        ([], true) if buries => Verdict::Death,
+        ([only], false) if bears && only.count == ONE && only.age == ZERO && only.traits.iter().all(is_own) => {
+            Verdict::Birth
+        }
+        _ => Verdict::Accepted,
     }
 }
 
-/// The uniform number of a lane, in one of the columns of a batch.
+/// The stream of a lane: one step further along that of `key` for each.
 #[inline(always)]
-fn lane_uniform(key: u64, lane: usize) -> f64 {
-    uniform(&mut stream(key.wrapping_add((lane as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15))))
+fn lane_stream(key: u64, lane: usize) -> impl Rng {
+    stream(key.wrapping_add((lane as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
 }
 
 impl Batch {
-    /// None where batches would not pay.
-    pub fn new(model: &Checked, graph: &mut Graph, pools: &Pools, census: &Census) -> Option<Box<Self>> {
+    /// None where batches would not pay. `bulk` says whether births, and whether deaths, may be put off.
+    pub fn new(
+        model: &Checked,
+        graph: &mut Graph,
+        pools: &Pools,
+        census: &Census,
+        bulk: [bool; 2],
+    ) -> Option<Box<Self>> {
         if census.is_grouped() || pools.terms.iter().all(|pooled| pooled.term.draws.is_none()) {
             return None;
         }
         let tapes = pools.terms.iter().map(|pooled| {
-            let value = graph.simplified(Op::Mul, [pooled.term.season, pooled.term.local, ZERO]);
+            let (term, rule) = (pooled.term, &model.rules[pooled.term.rule]);
+            let value = graph.simplified(Op::Mul, [term.season, term.local, ZERO]);
             let columns = |roots: &[_]| Columns::varying(Evaluator::new(graph, roots).tape());
-            let rule = &model.rules[pooled.term.rule];
-            let deed = deed(graph, rule, pooled.term.nobody);
-            let child = (deed == Deed::Birth).then(|| columns(&rule.spawns[0].traits));
-            Tapes { value: (!graph.reads(value, reads::OTHERS)).then(|| columns(&[value])), deed, child }
+            let deed = deed(graph, rule, bulk.map(|bulk| bulk && !term.nobody));
+            Tapes {
+                scale: Evaluator::new(graph, &[term.scale]),
+                count: term.draws.and_then(|kernel| graph.as_var(kernel.count)),
+                value: (!graph.reads(value, reads::OTHERS)).then(|| columns(&[value])),
+                deed,
+                child: (deed == Verdict::Birth).then(|| columns(&rule.spawns[0].traits)),
+            }
         });
-        Some(Box::new(Self { tapes: tapes.collect(), lots: Vec::new(), ends: Vec::new(), order: [[0; 2]; LANES] }))
+        let candidates = Candidates {
+            times: [0.0; SIZE],
+            levels: [0.0; SIZE],
+            places: [[0; SIZE]; 2],
+            slots: [[0; SIZE]; 2],
+            lots: [0; SIZE],
+            verdicts: [Verdict::Open; SIZE],
+            children: vec![[0.0; SIZE]; model.traits.len()],
+            classes: [NOBODY; SIZE],
+            key: 0,
+        };
+        Some(Box::new(Self { tapes: tapes.collect(), lots: Vec::new(), candidates, order: [0; SIZE] }))
     }
 
-    /// Lists the lots under a lease, and returns the rate of their candidates; none if that cannot be done.
-    pub fn lay_out(&mut self, census: &Census, pools: &Pools, lease: &Lease) -> Option<f64> {
-        self.ends.clear();
-        let mut total = 0.0;
-        for (term, pooled) in pools.terms.iter().enumerate() {
-            let (common, season) = (lease.commons[pooled.pool], pools.pools[pooled.pool].season_bound);
-            let roster = pooled.term.draws.map_or(0, |kernel| lease.places(census.roster(kernel.roster, NOBODY).len()));
-            for (class, &(_, places)) in (0..).zip(&lease.classes).filter(|(_, range)| range.1 > 0) {
-                let high = pools.bound(class, term).high * season.high;
-                let weight = f64::from(places) * high * common.hi;
-                if weight == 0.0 {
-                    continue;
-                } else if self.ends.len() == MAX_LOTS {
-                    return None;
-                } else if self.ends.len() == self.lots.len() {
-                    self.lots.push(Lot::new());
+    /// Lists the lots under a lease. Returns whether that could be done.
+    pub fn lay_out(&mut self, pools: &Pools, lease: &Lease) -> bool {
+        self.lots.clear();
+        let mut end = 0.0;
+        for (term, (pooled, tapes)) in pools.terms.iter().zip(&mut self.tapes).enumerate() {
+            let scale = tapes.scale.over(|var| lease.total(var));
+            let roster = tapes.count.map_or(1.0, |count| lease.total(count).hi.floor());
+            if scale.nan || !(scale.lo >= 0.0 && roster >= 0.0) {
+                return false;
+            }
+            let (rule, deed, own) = (pooled.term.rule, tapes.deed, scale.is_point() && tapes.value.is_some());
+            for (class, &(_, most)) in (0..).zip(&lease.classes).filter(|(_, range)| range.1 > 0) {
+                let high = pools.bound(class, term).high * pools.pools[pooled.pool].season_bound.high;
+                let (sizes, weight) = ([most.into(), roster], f64::from(most) * roster * high * scale.hi);
+                if weight != 0.0 {
+                    end += weight;
+                    self.lots.push(Lot { class, term, rule, deed, own, sizes, high, scale, end, lanes: 0..0 });
                 }
-                let lot = &mut self.lots[self.ends.len()];
-                (lot.class, lot.term, lot.rule, lot.deed) = (class, term, pooled.term.rule, self.tapes[term].deed);
-                (lot.sizes, lot.high, lot.common) = ([places as usize, roster], high, common);
-                total += weight;
-                self.ends.push(total);
             }
         }
-        (total > 0.0 && total.is_finite()).then_some(total)
+        end > 0.0 && end.is_finite() && self.lots.len() <= MAX_LOTS
     }
 
-    /// Draws `size` candidates after `time` at the rate `total`.
-    pub fn draw(&mut self, world: &World, pools: &Pools, (time, total, size): (f64, f64, usize), rng: &mut impl Rng) {
+    /// Draws `size` candidates after `time`.
+    pub fn draw(
+        &mut self,
+        (world, pools, ranges): (&World, &Pools, &Ranges),
+        lease: &Lease,
+        (time, size): (f64, usize),
+        rng: &mut impl Rng,
+    ) {
         vectorized(
             #[inline(always)]
             || {
-                self.draw_times(time, total, size, rng);
-                for lot in self.lots[..self.ends.len()].iter_mut().filter(|lot| lot.len > 0) {
-                    let draws = pools.terms[lot.term].term.draws;
+                self.draw_times(time, size.min(SIZE), rng);
+                let (candidates, keys) = (&mut self.candidates, [rng.next_u64(), rng.next_u64(), rng.next_u64()]);
+                candidates.key = rng.next_u64();
+                for lot in &self.lots {
+                    let (draws, tapes) = (pools.terms[lot.term].term.draws, &mut self.tapes[lot.term]);
                     let own = if lot.class == NOBODY { &[NONE][..] } else { world.census.classes.members(lot.class) };
-                    let roster = draws.map_or(&[][..], |kernel| world.census.roster(kernel.roster, lot.class));
-                    lot.cast(0, own, rng.next_u64());
-                    lot.cast(1, roster, rng.next_u64());
-                    let mut tapes = Some(&mut self.tapes[lot.term]).filter(|_| draws.is_none() || !roster.is_empty());
-                    let value = tapes.as_mut().and_then(|tapes| tapes.value.as_mut());
-                    let others = draws.is_some_and(|kernel| kernel.others);
-                    lot.judge(&world.living, value, ([own.len(), roster.len()], others), rng.next_u64());
-                    if let Some(child) = tapes.and_then(|tapes| tapes.child.as_mut()) {
-                        lot.conceive(&world.living, child, rng.next_u64());
+                    let roster = draws.map(|kernel| world.census.roster(kernel.roster, lot.class));
+                    for first in lot.lanes.clone().step_by(LANES) {
+                        let lanes = first..lot.lanes.end.min(first + LANES);
+                        candidates.cast(lot, lanes.clone(), (own, roster), keys);
+                        let Some(value) = &mut tapes.value else { continue };
+                        let lens = [own.len(), roster.map_or(1, <[u32]>::len)].map(|len| len as u32);
+                        let others = draws.is_some_and(|kernel| kernel.others);
+                        candidates.judge(lot, lanes.clone(), (&world.living, value), (lens, others));
+                        if let Some(child) = &mut tapes.child {
+                            candidates.conceive(lanes, (world, ranges, lease), child);
+                        }
                     }
                 }
             },
         );
     }
 
+    /// Draws the time and the lot of each candidate.
     #[inline(always)]
-    fn draw_times(&mut self, mut time: f64, total: f64, size: usize, rng: &mut impl Rng) {
-        let (keys, size, gap) = ([rng.next_u64(), rng.next_u64()], size.min(LANES), -total.recip());
-        let (mut gaps, mut levels, mut numbers) = ([0.0; LANES], [0.0; LANES], [0; LANES]);
+    fn draw_times(&mut self, mut time: f64, size: usize, rng: &mut impl Rng) {
+        let Some((last, others)) = self.lots.split_last_mut() else { return };
+        let (keys, gap) = ([rng.next_u64(), rng.next_u64()], -last.end.recip());
+        let Candidates { times, levels, places: [numbers, _], lots, verdicts, .. } = &mut self.candidates;
         for k in 0..size {
-            gaps[k] = math::log_of_normal(1.0 - lane_uniform(keys[0], k)) * gap;
-            levels[k] = lane_uniform(keys[1], k) * total;
+            (levels[k], numbers[k]) = (uniform(&mut lane_stream(keys[0], k)) * last.end, 0);
         }
-        for &end in &self.ends[..self.ends.len() - 1] {
-            (0..size).for_each(|k| numbers[k] += usize::from(end <= levels[k]));
+        let (mut next, mut start) = ([0; MAX_LOTS], 0);
+        for (number, lot) in others.iter_mut().enumerate() {
+            let mut later = 0;
+            for k in 0..size {
+                let is_later = u32::from(lot.end <= levels[k]);
+                (numbers[k], later) = (numbers[k] + is_later, later + is_later);
+            }
+            let end = size - later as usize;
+            (lot.lanes, next[(number + 1) % MAX_LOTS], start) = (start..end, end as u32, end);
         }
-        let mut lens = [0; MAX_LOTS];
+        last.lanes = start..size;
+        for (k, level) in levels.iter_mut().enumerate().take(size) {
+            *level = math::log_of_normal(1.0 - uniform(&mut lane_stream(keys[1], k))) * gap;
+        }
         for k in 0..size {
-            let (number, lane) = (numbers[k] % MAX_LOTS, lens[numbers[k] % MAX_LOTS]);
-            time += gaps[k];
-            self.lots[number].times[lane % LANES] = time;
-            self.order[k] = [number as u8, lane as u8];
-            lens[number] = lane + 1;
+            let next = &mut next[numbers[k] as usize % MAX_LOTS];
+            time += levels[k];
+            (times[*next as usize % SIZE], self.order[k]) = (time, *next as u8);
+            *next += 1;
         }
-        self.lots.iter_mut().zip(lens).for_each(|(lot, len)| lot.len = len);
+        (0..).zip(&self.lots).for_each(|(number, lot)| lots[lot.lanes.clone()].fill(number));
+        verdicts.fill(Verdict::Open);
     }
 }
 
-impl Lot {
-    fn new() -> Self {
-        Self {
-            class: NOBODY,
-            term: 0,
-            rule: 0,
-            deed: Deed::Other,
-            sizes: [0; 2],
-            high: 0.0,
-            common: Interval::EMPTY,
-            len: 0,
-            times: [0.0; LANES],
-            levels: [0.0; LANES],
-            places: [[0; LANES]; 2],
-            slots: [[0; LANES]; 2],
-            verdicts: [Verdict::Open; LANES],
-            key: 0,
-            children: Vec::new(),
-        }
+impl Candidates {
+    /// The key of a lane's event.
+    #[inline(always)]
+    pub fn key(&self, lane: usize) -> u64 {
+        lane_stream(self.key, lane).next_u64()
     }
 
-    /// The lanes in use, filled up to whole vectors.
+    /// Draws places and levels. A place beyond the members reads the last of them for now.
     #[inline(always)]
-    fn width(&self) -> usize {
-        self.len.next_multiple_of(16).min(LANES)
-    }
-
-    /// Draws the places of `I` or `J`. One beyond the `members` reads the last of them for now.
-    #[inline(always)]
-    fn cast(&mut self, who: usize, members: &[u32], key: u64) {
-        let Some(last) = members.len().checked_sub(1) else {
-            (self.places[who], self.slots[who]) = ([NONE; LANES], self.slots[0]);
-            return;
-        };
-        let size = self.sizes[who] as f64;
-        for k in 0..self.width() {
-            self.places[who][k] = math::index((lane_uniform(key, k) * size).floor()) as u32;
+    fn cast(&mut self, lot: &Lot, lanes: Range<usize>, (own, roster): (&[u32], Option<&[u32]>), keys: [u64; 3]) {
+        // Whole vectors; the next lot writes over what is drawn past the end.
+        let padded = lanes.start..(lanes.start + lanes.len().next_multiple_of(32)).min(SIZE);
+        for k in padded.clone() {
+            self.levels[k] = uniform(&mut lane_stream(keys[2], k)) * (lot.high * lot.scale.hi);
         }
-        for k in 0..self.len.min(LANES) {
-            self.slots[who][k] = members[last.min(self.places[who][k] as usize)];
+        for (who, members) in [Some(own), roster].into_iter().enumerate() {
+            let (places, [first, second]) = (&mut self.places[who], &mut self.slots);
+            let Some(members @ [_, ..]) = members else {
+                places[lanes.clone()].fill(0);
+                second[lanes.clone()].copy_from_slice(&first[lanes.clone()]);
+                continue;
+            };
+            for k in padded.clone() {
+                places[k] = math::index((uniform(&mut lane_stream(keys[who], k)) * lot.sizes[who]).floor()) as u32;
+            }
+            for (slot, &place) in self.slots[who][lanes.clone()].iter_mut().zip(&places[lanes.clone()]) {
+                *slot = members[(members.len() - 1).min(place as usize)];
+            }
         }
     }
 
     #[inline(always)]
-    fn read(&self, living: &Living, var: Var, out: &mut [f64]) {
-        let slots = |who| &self.slots[usize::from(who == Who::J)];
+    fn read(&self, living: &Living, var: Var, first: usize, out: &mut [f64]) {
+        let (slots, times) = (|who| &self.slots[usize::from(who == Who::J)][first..], &self.times[first..]);
         match var {
             Var::Field(who, field) => {
                 let values = &living.fields[field as usize][..];
@@ -239,49 +281,77 @@ impl Lot {
             Var::Age(who) => {
                 let births = &living.fields[BIRTH][..];
                 fill(out, slots(who), |slot| births[slot as usize]);
-                out.iter_mut().zip(&self.times).for_each(|(age, time)| *age = time - *age);
+                out.iter_mut().zip(times).for_each(|(age, time)| *age = time - *age);
             }
-            _ => fill(out, &self.times, |time| time),
+            Var::EventKey => (first..).zip(out).for_each(|(lane, out)| *out = key_value(self.key(lane))),
+            Var::NewcomerKey => (first..).zip(out).for_each(|(lane, out)| *out = key_value(mix(self.key(lane), 0))),
+            _ => fill(out, times, |time| time),
         }
     }
 
-    /// Draws the levels and sets the verdicts. `lens` are the members of the class and of the roster.
+    /// Sets the verdicts. `lens` are the members of the class and of the roster.
     #[inline(always)]
-    fn judge(&mut self, living: &Living, value: Option<&mut Columns>, (lens, others): ([usize; 2], bool), key: u64) {
-        for k in 0..self.width() {
-            self.levels[k] = lane_uniform(key, k) * (self.high * self.common.hi);
-        }
-        let Some(columns) = value else { return self.verdicts.fill(Verdict::Open) };
-        columns.run(
-            self.len,
+    fn judge(
+        &mut self,
+        lot: &Lot,
+        lanes: Range<usize>,
+        (living, value): (&Living, &mut Columns),
+        (lens, others): ([u32; 2], bool),
+    ) {
+        value.run(
+            lanes.len(),
             #[inline(always)]
-            |var, out| self.read(living, var, out),
+            |var, out| self.read(living, var, lanes.start, out),
         );
-        let (values, lens) = (&columns.output(0)[..LANES], [lens[0] as u32, (lens[1] as u32).wrapping_sub(1)]);
-        for (k, &value) in values.iter().enumerate().take(self.width()) {
-            let present = (self.places[0][k] < lens[0]) & (self.places[1][k] <= lens[1]);
-            let sound = present & (value >= 0.0) & (value <= self.high) & !(others & (self.slots[0][k] == self.slots[1][k]));
-            let sure = if sound & (self.levels[k] < value * self.common.lo) { Verdict::Accepted } else { Verdict::Open };
-            self.verdicts[k] = if sound & (self.levels[k] >= value * self.common.hi) { Verdict::Rejected } else { sure };
+        let len = lanes.len().next_multiple_of(32).min(SIZE - lanes.start);
+        let (values, levels) = (&value.output(0)[..len], &self.levels[lanes.start..][..len]);
+        let [[p, q], [i, j]] =
+            [&self.places, &self.slots].map(|pair| [&pair[0][lanes.start..][..len], &pair[1][lanes.start..][..len]]);
+        let mut verdicts = [Verdict::Open; LANES];
+        for (k, verdict) in verdicts[..len].iter_mut().enumerate() {
+            let present = (p[k] < lens[0]) & (q[k] < lens[1]) & !(others & (i[k] == j[k]));
+            let sound = present & (values[k] >= 0.0) & (values[k] <= lot.high);
+            let sure = if sound & (levels[k] < values[k] * lot.scale.lo) { lot.deed } else { Verdict::Open };
+            *verdict = if sound & (levels[k] >= values[k] * lot.scale.hi) { Verdict::Rejected } else { sure };
         }
+        self.verdicts[lanes.clone()].copy_from_slice(&verdicts[..lanes.len()]);
     }
 
-    /// Works out the child of each candidate.
+    /// Works out the child of each candidate. One who is invalid, or new in any way, is left to the general path.
     #[inline(always)]
-    fn conceive(&mut self, living: &Living, child: &mut Columns, key: u64) {
+    fn conceive(
+        &mut self,
+        lanes: Range<usize>,
+        (world, ranges, lease): (&World, &Ranges, &Lease),
+        child: &mut Columns,
+    ) {
         child.run(
-            self.len,
+            lanes.len(),
             #[inline(always)]
-            |var, out| match var {
-                Var::EventKey => (0..).zip(out).for_each(|(lane, out)| *out = key_value(mix(key, lane))),
-                Var::NewcomerKey => (0..).zip(out).for_each(|(lane, out)| *out = key_value(mix(mix(key, lane), 0))),
-                _ => self.read(living, var, out),
-            },
+            |var, out| self.read(&world.living, var, lanes.start, out),
         );
-        self.key = key;
-        self.children.resize(living.fields.len() - TRAITS, [0.0; LANES]);
-        for (index, values) in self.children.iter_mut().enumerate() {
-            values.copy_from_slice(child.output(index));
+        let mut defer = |lane: usize| {
+            if self.verdicts[lane] == Verdict::Birth {
+                self.verdicts[lane] = Verdict::Accepted;
+            }
+        };
+        for (index, children) in self.children.iter_mut().enumerate() {
+            let (values, range) = (&child.output(index)[..lanes.len()], ranges.admitted(TRAITS + index));
+            children[lanes.clone()].copy_from_slice(values);
+            let is_known = |value: f64| (range.lo <= value) & (value <= range.hi);
+            if !values.iter().fold(true, |all, &value| all & is_known(value)) {
+                lanes.clone().filter(|&lane| !is_known(children[lane])).for_each(&mut defer);
+            }
+        }
+        if let Some(class) = world.census.only_class() {
+            return self.classes[lanes].fill(class);
+        }
+        for lane in lanes {
+            let class = world.census.known_class(|field| self.children[field - TRAITS][lane]);
+            self.classes[lane] = class;
+            if class == NOBODY || lease.classes[class as usize].1 == 0 {
+                defer(lane);
+            }
         }
     }
 }

@@ -9,6 +9,7 @@ mod batch;
 mod census;
 mod clocks;
 mod course;
+mod flows;
 mod happen;
 mod lease;
 mod living;
@@ -41,7 +42,10 @@ use terms::Mode;
 pub use terms::vet;
 
 pub struct Interacting {
-    plan: Plan,
+    /// Nobody, with the fields that are read.
+    blank: Living,
+    /// Made by the first run; all runs start from the same people.
+    plan: Option<Plan>,
     /// The plan that every run starts with, while a run that had to change it has left another.
     first: Option<Plan>,
     series: Series,
@@ -59,8 +63,7 @@ fn roll_call(job: &Job, people: &People) -> (Vec<u32>, Vec<u32>) {
 }
 
 impl Interacting {
-    /// Plans the runs that start from `people`.
-    pub fn new(job: &Job, people: &People, observer: &Observer) -> Result<Self> {
+    pub fn new(job: &Job, observer: &Observer) -> Self {
         let (model, watch) = (&job.model, &observer.watch);
         let vars = [model.graph.vars(&model.roots()), watch.graph.vars(&watch.roots())].concat();
         let reads = |field: usize| {
@@ -71,19 +74,24 @@ impl Interacting {
                     _ => false,
                 })
         };
-        let mut living = Living::new(model.traits.len(), reads);
-        living.reset(people, roll_call(job, people).0);
-        let plan = Plan::new(job, living, vec![Mode::Pooled; model.rules.len()])?;
-        Ok(Self { plan, first: None, series: Series::new(watch) })
+        Self { blank: Living::new(model.traits.len(), reads), plan: None, first: None, series: Series::new(watch) }
     }
 
     pub fn run(&mut self, job: &Job, history: &mut History, key: u64, team: &Team) -> Result<Outcome> {
-        if let Some(first) = self.first.take() {
-            self.plan = first;
-        }
         // Those keys serve independent lives, and newcomers get none here.
         history.people.keys.clear();
         let (present, awaited) = roll_call(job, &history.people);
-        Course::new(job, self, history, awaited, key, team.control).run(present)
+        if self.first.is_some() {
+            self.plan = self.first.take();
+        }
+        let plan = if let Some(plan) = &mut self.plan {
+            plan.world.living.reset(&history.people, present);
+            plan
+        } else {
+            let mut living = self.blank.clone();
+            living.reset(&history.people, present);
+            self.plan.insert(Plan::new(job, living, vec![Mode::Pooled; job.model.rules.len()])?)
+        };
+        Course::new(job, (plan, &mut self.first, &mut self.series), history, awaited, key, team.control).run()
     }
 }

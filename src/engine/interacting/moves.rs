@@ -1,266 +1,250 @@
-//! Compartments: Gillespie's direct method on the sizes of a few classes.
+//! Gillespie's direct method on the sizes of a few classes.
 //!
-//! An event that only sets traits to constants, at a rate that is the same throughout a class, is a
-//! move. Its individual is drawn as a position in the class, and looked up later with many others,
-//! which overlaps the waits for memory. Any other candidate is left to the general path.
+//! The individual of a move is looked up later with many others, which overlaps the waits for memory,
+//! and their own records are brought up to date only when something else is to read them. Any
+//! candidate that is no move is left to the general path.
+
+use rand::Rng;
 
 use super::census::NOBODY;
 use super::course::Course;
+use super::flows::{Flow, Flows, MAX_CLASSES, MAX_FLOWS, Move};
 use super::plan::Plan;
-use super::sums::Catalogue;
+use super::world::Scene;
 use crate::engine::effect::Scribe;
 use crate::engine::options::Keep;
 use crate::error::Result;
-use crate::expr::graph::{Id, TRAITS, Var, Who};
-use crate::model::check::{Checked, Rule};
-use crate::model::event::When;
+use crate::expr::graph::{TRAITS, Var, Who};
 use crate::population::history::Trace;
-use crate::random::{below, exponential, uniform};
+use crate::random::{exponential, uniform};
 
-const MAX_CLASSES: usize = 64;
-const MAX_FLOWS: usize = 32;
 /// How many moves are put off at most.
-const PUT_OFF: usize = 256;
-
-/// The candidates of one class and term.
-#[derive(Clone, Copy, Default)]
-struct Flow {
-    class: u32,
-    /// Where it leads, if it is a move and that is known; otherwise `NOBODY`.
-    target: u32,
-    term: usize,
-    pool: usize,
-    rule: usize,
-    /// The bound on season and local factor together.
-    high: f64,
-    /// The share of its candidates that need no look at the season.
-    sure: f64,
-}
-
-struct Move {
-    time: f64,
-    position: u32,
-    flow: u32,
-}
-
-pub struct Moves {
-    /// For each rule that can be a move: each trait that it sets, and to what.
-    settings: Vec<Option<Vec<(usize, f64)>>>,
-    /// By class and rule, where a move has been seen to lead.
-    targets: Vec<u32>,
-    flows: Vec<Flow>,
-    /// The sizes of the classes and the totals, ahead of the census.
-    counts: [f64; MAX_CLASSES],
-    totals: Vec<f64>,
-    pending: Vec<Move>,
-}
-
-impl Moves {
-    /// None where no rule can be a move.
-    pub fn new(model: &Checked, plan: &Plan, catalogue: &Catalogue) -> Option<Box<Self>> {
-        let gates: Vec<Id> = catalogue.rosters.iter().map(|roster| roster.weight).collect();
-        let followed = [&plan.graph.fields(&gates, Who::I)[..], &plan.ranges.tracked].concat();
-        let settings = |rule: &Rule| {
-            let plain =
-                rule.spawns.is_empty() && rule.partner.is_none() && !rule.removes[0] && !rule.updates.is_empty();
-            let settings = rule.updates.iter().map(|update| {
-                let free = !plan.timing[TRAITS + update.index] && !followed.contains(&(TRAITS + update.index));
-                model
-                    .graph
-                    .value(update.value)
-                    .filter(|value| free && !value.is_nan())
-                    .map(|value| (update.index, value))
-            });
-            settings.collect::<Option<Vec<_>>>().filter(|_| plain && matches!(rule.timing, When::Rate(_)))
-        };
-        let settings: Vec<_> = model.rules.iter().map(settings).collect();
-        settings.iter().any(Option::is_some).then(|| {
-            let (targets, totals) = (vec![NOBODY; MAX_CLASSES * settings.len()], vec![0.0; catalogue.totals.len()]);
-            Box::new(Self {
-                settings,
-                targets,
-                flows: Vec::new(),
-                counts: [0.0; MAX_CLASSES],
-                totals,
-                pending: Vec::new(),
-            })
-        })
-    }
-
-    /// Forgets the classes.
-    pub fn forget(&mut self) {
-        self.targets.fill(NOBODY);
-        self.pending.clear();
-    }
-
-    /// Notes where a rule has taken someone.
-    #[inline]
-    pub fn learn(&mut self, rule: usize, from: u32, to: u32) {
-        if (from.max(to) as usize) < MAX_CLASSES && self.settings[rule].is_some() {
-            self.targets[from as usize * self.settings.len() + rule] = to;
-        }
-    }
-
-    /// Lists the flows and copies the counts. Returns whether there are few, and moves among them.
-    fn lay_out(&mut self, Plan { world, pools, .. }: &Plan) -> bool {
-        let census = &world.census;
-        self.flows.clear();
-        for (class, &count) in (0..).zip(&census.counts) {
-            // Ints add up exactly, so these totals are those of the census.
-            if !census.weights(class).iter().all(|weight| weight.abs() < 1e6 && *weight == f64::from(*weight as i32)) {
-                return false;
-            }
-            self.counts[class as usize] = count.into();
-            for (term, pooled) in pools.terms.iter().enumerate() {
-                let (bound, season) = (pools.bound(class, term), pools.pools[pooled.pool].season_bound);
-                if bound.high != 0.0 {
-                    let (rule, exact) = (pooled.term.rule, bound.low == bound.high && pooled.term.draws.is_none());
-                    let target = if exact { self.targets[class as usize * self.settings.len() + rule] } else { NOBODY };
-                    let (high, sure) = (bound.high * season.high, season.low / season.high);
-                    self.flows.push(Flow { class, target, term, pool: pooled.pool, rule, high, sure });
-                }
-            }
-        }
-        (0..).zip(&mut self.totals).for_each(|(number, total)| *total = census.total(number, NOBODY));
-        self.flows.len() <= MAX_FLOWS && self.flows.iter().any(|flow| flow.target != NOBODY)
-    }
-}
+const PUT_OFF: usize = 512;
 
 /// Why a stretch of moves has ended.
 enum End {
     Boundary,
-    /// The rate of candidates is not finite, or it is time for upkeep or for a look at `stop`.
+    /// The rate of candidates is invalid, or it is time for upkeep or for a look at `stop`.
     Pause,
-    /// A candidate that is no move, with its flow and time.
+    /// A candidate that is no move, with its time.
     Other(Flow, f64),
     /// A candidate whose season is invalid.
     Doubt(Flow, f64),
+}
+
+fn reader(totals: &[f64]) -> impl Fn(Var) -> f64 + Copy {
+    |var| if let Var::Total(total) = var { totals[total as usize] } else { 0.0 }
 }
 
 impl Course<'_> {
     /// Takes a stretch of candidates, as [`Course::advance`] does one; none if that would not pay now.
     pub fn run_moves(&mut self) -> Result<Option<bool>> {
         let few = self.plan.world.census.counts.len() <= MAX_CLASSES;
-        let Some(mut moves) = self.plan.moves.take_if(|_| few) else { return Ok(None) };
-        let before = self.upkeep.left;
-        let end = moves.lay_out(self.plan).then(|| self.count_moves(&mut moves));
-        self.name_movers(&mut moves);
-        self.plan.moves = Some(moves);
+        let Some(mut flows) = self.plan.flows.take_if(|_| few) else { return Ok(None) };
+        let (start, before) = (self.time, self.upkeep.left);
+        // With their number known, the rates of a few flows stay in registers.
+        let end = flows.lay_out(self.plan).then(|| match flows.flows.len() {
+            ..=2 => self.count_moves::<2>(&mut flows),
+            3..=4 => self.count_moves::<4>(&mut flows),
+            5..=8 => self.count_moves::<8>(&mut flows),
+            9..=16 => self.count_moves::<16>(&mut flows),
+            _ => self.count_moves::<MAX_FLOWS>(&mut flows),
+        });
+        self.name_movers(&mut flows);
+        self.plan.flows = Some(flows);
         let Some(end) = end.transpose()? else { return Ok(None) };
         let Plan { world, pools, ranges, .. } = &mut *self.plan;
         (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
         world.census.changed = true;
         self.settle()?;
-        self.pulse.beat((before - self.upkeep.left) as usize)?;
-        self.rest = if before - self.upkeep.left < 4 { 32 } else { 0 };
+        let taken = (before - self.upkeep.left) as usize;
+        self.pass(start, taken)?;
+        self.rest = if taken < 6 { 64 } else { 0 };
         match end {
-            End::Other(flow, time) => self.propose(flow.class, flow.term, time)?,
+            End::Other(flow, time) => {
+                self.update_movers();
+                self.propose(flow.class, flow.term, time)?;
+            }
             End::Doubt(flow, time) => {
+                self.update_movers();
                 self.reach(time)?;
                 let i = self.plan.world.census.classes.members(flow.class)[0];
-                self.test(flow.class, flow.term, (i, 0), f64::INFINITY)?;
+                self.test(flow.class, flow.term, Scene::new(i, time), f64::INFINITY)?;
             }
             _ => {}
         }
         Ok(Some(!matches!(end, End::Boundary)))
     }
 
-    fn count_moves(&mut self, moves: &mut Moves) -> Result<End> {
-        let (boundary, mut ends) = (self.boundary(), [0.0; MAX_FLOWS]);
-        while self.upkeep.left > 0 {
-            let (pools, mut total, mut valid) = (&self.plan.pools.pools, 0.0, true);
-            for (flow, end) in moves.flows.iter().zip(&mut ends) {
-                let common = pools[flow.pool].common;
-                total += moves.counts[flow.class as usize % MAX_CLASSES] * flow.high * common;
-                (*end, valid) = (total, valid & (common >= 0.0));
-            }
-            if !(valid && total < f64::INFINITY) {
-                break;
-            }
-            let time = self.time + exponential(&mut self.rng) / total;
-            if !(time <= boundary) {
-                return Ok(End::Boundary);
-            }
-            let level = uniform(&mut self.rng) * total;
-            let number = ends[..moves.flows.len()].iter().map(|&end| usize::from(end <= level)).sum::<usize>();
-            let Some(&flow) = moves.flows.get(number) else { break };
-            if flow.target == NOBODY {
-                return Ok(End::Other(flow, time));
-            }
-            let mut accepted = true;
-            let pool = &mut self.plan.pools.pools[flow.pool];
-            if let Some(season) = &mut pool.season {
-                let level = uniform(&mut self.rng);
-                if !(level < flow.sure) {
-                    let share = season.at(|_| time) / pool.season_bound.high;
-                    if !(0.0..=1.0).contains(&share) {
-                        return Ok(End::Doubt(flow, time));
-                    }
-                    accepted = level < share;
-                }
-            }
-            self.stall.check(self.time, time)?;
-            (self.time, self.upkeep.left) = (time, self.upkeep.left - 1);
-            self.counts.proposed[flow.rule] += 1;
-            if !accepted {
-                continue;
-            }
-            if self.series.next < time || moves.pending.len() == PUT_OFF {
-                self.name_movers(moves);
-                self.observe()?;
-            }
-            let count = &mut moves.counts[flow.class as usize % MAX_CLASSES];
-            let position = below(&mut self.rng, *count as i64 as usize) as u32;
-            *count -= 1.0;
-            moves.counts[flow.target as usize % MAX_CLASSES] += 1.0;
-            moves.pending.push(Move { time, position, flow: number as u32 });
-            let Plan { world, pools, stop, .. } = &mut *self.plan;
-            let weights = world.census.weights(flow.class).iter().zip(world.census.weights(flow.target));
-            moves.totals.iter_mut().zip(weights).for_each(|(total, (old, new))| *total += new - old);
-            let total = |var| if let Var::Total(total) = var { moves.totals[total as usize] } else { 0.0 };
-            pools.set_commons(total);
-            if let Some((stop, _)) = stop {
-                let holds = stop.at(total);
-                if holds == 1.0 || holds.is_nan() != self.moot {
-                    break;
-                }
+    #[inline(never)]
+    fn count_moves<const N: usize>(&mut self, flows: &mut Flows) -> Result<End> {
+        // The rate of each flow is `size * common * high`, and a move adds a row of `changes` to the first two.
+        let (mut sizes, mut commons, mut highs) = ([0.0; N], [0.0; N], [0.0; N]);
+        let (mut changes, census) = ([[[0.0; N]; 2]; N], &self.plan.world.census);
+        if let Some((fixed, _)) = &mut flows.linear {
+            fixed.run(reader(&flows.totals));
+        }
+        for (k, flow) in flows.flows.iter().enumerate() {
+            let (fixed, total) = flows
+                .linear
+                .as_ref()
+                .map_or((1.0, None), |(fixed, totals)| (fixed.value(flow.pool), totals[flow.pool]));
+            let common = if flows.linear.is_some() { 1.0 } else { self.plan.pools.pools[flow.pool].common };
+            (sizes[k], highs[k]) = (census.counts[flow.class as usize].into(), flow.high * fixed);
+            commons[k] = total.map_or(common, |total| flows.totals[total as usize]);
+            for (row, other) in changes.iter_mut().zip(&flows.flows) {
+                let change = |of: &dyn Fn(u32) -> f64| of(other.target) - of(other.class);
+                row[0][k] = change(&|class| f64::from(u8::from(class == flow.class)));
+                row[1][k] = total.map_or(0.0, |total| change(&|class| census.weights(class)[total as usize]));
             }
         }
-        Ok(End::Pause)
+        let (boundary, follows) = (self.boundary(), flows.linear.is_none() || self.plan.stop.is_some());
+        let (mut rng, mut now, mut left) = (self.rng.clone(), self.time, self.upkeep.left);
+        let end = loop {
+            let rates: [f64; N] = std::array::from_fn(|k| sizes[k] * highs[k] * commons[k]);
+            let mut ends = rates;
+            (1..N).for_each(|k| ends[k] += ends[k - 1]);
+            let total = ends[N - 1];
+            if left <= 0 || !(total < f64::INFINITY && rates.iter().fold(true, |valid, &rate| valid & (rate >= 0.0))) {
+                break End::Pause;
+            }
+            let time = now + exponential(&mut rng) / total;
+            if !(time <= boundary) {
+                break End::Boundary;
+            }
+            let level = uniform(&mut rng) * total;
+            let number = ends[..N - 1].iter().map(|&end| usize::from(end <= level)).sum::<usize>();
+            let Some(flow) = flows.flows.get(number).filter(|_| level < total) else { break End::Pause };
+            if flow.target == NOBODY {
+                break End::Other(*flow, time);
+            }
+            let level = if flow.sure == 1.0 { 0.0 } else { uniform(&mut rng) };
+            if !(level < flow.sure) {
+                let pool = &mut self.plan.pools.pools[flow.pool];
+                let share = pool.season.as_mut().map_or(1.0, |season| season.at(|_| time)) / pool.season_bound.high;
+                if !(0.0..=1.0).contains(&share) {
+                    break End::Doubt(*flow, time);
+                } else if !(level < share) {
+                    self.counts.proposed[flow.rule] += 1;
+                    (now, left) = (time, left - 1);
+                    continue;
+                }
+            }
+            (now, left) = (time, left - 1);
+            if self.series.next < time || flows.pending.len() == PUT_OFF {
+                self.pause_moves(flows, time)?;
+            }
+            flows.pending.push(Move { time, bits: rng.next_u64(), flow: number });
+            for k in 0..N {
+                (sizes[k], commons[k]) = (sizes[k] + changes[number % N][0][k], commons[k] + changes[number % N][1][k]);
+            }
+            if follows {
+                if self.follow_move(flows, number) {
+                    break End::Pause;
+                } else if flows.linear.is_none() {
+                    commons = std::array::from_fn(|k| {
+                        flows.flows.get(k).map_or(0.0, |flow| self.plan.pools.pools[flow.pool].common)
+                    });
+                }
+            }
+        };
+        (self.rng, self.time, self.upkeep.left) = (rng, now, left);
+        Ok(end)
     }
 
-    /// Applies the moves that were put off.
-    #[inline(never)]
-    fn name_movers(&mut self, moves: &mut Moves) {
-        if moves.pending.is_empty() {
-            return;
+    /// Renews the totals and the common factors after a move. Returns whether `stop` needs a look.
+    #[inline(always)]
+    fn follow_move(&mut self, flows: &mut Flows, number: usize) -> bool {
+        let (Plan { world, pools, stop, .. }, flow) = (&mut *self.plan, &flows.flows[number]);
+        let weights = world.census.weights(flow.class).iter().zip(world.census.weights(flow.target));
+        flows.totals.iter_mut().zip(weights).for_each(|(total, (old, new))| *total += new - old);
+        if flows.linear.is_none() {
+            pools.set_commons(reader(&flows.totals));
         }
-        let (living, census) = (&mut self.plan.world.living, &mut self.plan.world.census);
-        let mut slots = [0; PUT_OFF];
-        for (slot, step) in slots.iter_mut().zip(&moves.pending) {
-            let flow = &moves.flows[step.flow as usize];
-            *slot = census.classes.take(flow.class, step.position).0;
-            census.classes.insert(*slot, flow.target);
-        }
-        for (&slot, step) in slots.iter().zip(&moves.pending) {
-            let rule = moves.flows[step.flow as usize].rule;
-            let settings = moves.settings[rule].as_deref().unwrap_or_default();
-            self.counts.accepted[rule] += 1;
-            if self.job.keep == Keep::Alive {
-                settings.iter().for_each(|&(index, value)| living.fields[TRAITS + index][slot as usize] = value);
-                continue;
-            }
-            let row = living.rows[slot as usize];
-            let mut scribe = Scribe::new(&mut self.log, Trace::Log, step.time, self.job.label_of[rule], row, None);
-            for &(index, value) in settings {
-                let old = std::mem::replace(&mut living.fields[TRAITS + index][slot as usize], value);
-                if old != value {
-                    scribe.change(Who::I, row, index, old);
-                }
-            }
-            scribe.finish();
-        }
-        moves.pending.clear();
-        (1..census.counts.len() as u32).for_each(|class| census.set_count(class, moves.counts[class as usize] as u32));
+        let holds = stop.as_mut().map_or(0.0, |stop| stop.0.at(reader(&flows.totals)));
+        holds == 1.0 || holds.is_nan() != self.moot
     }
+
+    /// Applies the moves that were put off, and records what is observed before `time`.
+    #[inline(never)]
+    fn pause_moves(&mut self, flows: &mut Flows, time: f64) -> Result<()> {
+        self.name_movers(flows);
+        if self.series.next < time && !self.series.goes_by_class(self.plan) {
+            update(self.plan, flows);
+        }
+        self.series.record_before(self.plan, (&self.history.people, &[]), time, &mut self.pulse)
+    }
+
+    /// Draws the individual of each move that was put off, and moves them to their new class.
+    fn name_movers(&mut self, Flows { flows, pending, stale, settings, .. }: &mut Flows) {
+        let (living, census) = (&self.plan.world.living, &mut self.plan.world.census);
+        let (mut slots, mut places) = ([0; PUT_OFF], [[0; 2]; PUT_OFF]);
+        for ((slot, places), step) in slots.iter_mut().zip(&mut places).zip(pending.iter()) {
+            (*slot, *places) = census.classes.shift(flows[step.flow].class, step.bits, flows[step.flow].target);
+        }
+        let mut made = [0; MAX_FLOWS];
+        pending.iter().for_each(|step| made[step.flow % MAX_FLOWS] += 1);
+        for (flow, made) in flows.iter().zip(made) {
+            self.counts.proposed[flow.rule] += made;
+            self.counts.accepted[flow.rule] += made;
+        }
+        stale.take_if(|stale| stale.len() > 64 + living.len() / 4);
+        if let Some(stale) = stale {
+            let touched =
+                |(step, [from, to]): (&Move, [u32; 2])| [(flows[step.flow].class, from), (flows[step.flow].target, to)];
+            stale.extend(pending.iter().zip(places.iter().copied()).flat_map(touched));
+        }
+        if self.job.keep == Keep::History {
+            slots[..pending.len()].iter_mut().for_each(|slot| *slot = living.rows[*slot as usize]);
+            for (&row, step) in slots.iter().zip(pending.iter()) {
+                let (Flow { rule, class, .. }, time) = (flows[step.flow], step.time);
+                let mut scribe = Scribe::new(&mut self.log, Trace::Log, time, self.job.label_of[rule], row, None);
+                for &(index, key, value) in settings[rule].as_deref().unwrap_or_default() {
+                    if census.keys_of(class)[key] != value {
+                        scribe.change(Who::I, row, index, census.keys_of(class)[key]);
+                    }
+                }
+                scribe.finish();
+            }
+        }
+        pending.clear();
+        (1..census.counts.len() as u32)
+            .for_each(|class| census.set_count(class, census.classes.members(class).len() as u32));
+    }
+
+    /// Brings the records of all who have moved up to date.
+    #[inline(always)]
+    pub fn update_movers(&mut self) {
+        if let Some(mut flows) =
+            self.plan.flows.take_if(|flows| flows.stale.as_ref().is_none_or(|stale| !stale.is_empty()))
+        {
+            update(self.plan, &mut flows);
+            self.plan.flows = Some(flows);
+        }
+    }
+}
+
+#[inline(never)]
+fn update(plan: &mut Plan, flows: &mut Flows) {
+    let (living, census) = (&mut plan.world.living, &mut plan.world.census);
+    let mut set: Vec<_> =
+        flows.settings.iter().flatten().flatten().map(|setting| (TRAITS + setting.0, setting.1)).collect();
+    set.sort_unstable();
+    set.dedup();
+    if let Some(stale) = &mut flows.stale {
+        for (class, position) in stale.drain(..) {
+            if let Some(slot) = census.classes.place(class, position) {
+                set.iter().for_each(|&(field, key)| living.fields[field][slot as usize] = census.keys_of(class)[key]);
+            }
+        }
+        return;
+    }
+    census.classes.place_all();
+    for (field, key) in set {
+        let values: Vec<f64> = (0..census.counts.len() as u32).map(|class| census.keys_of(class)[key]).collect();
+        for (slot, value) in (0..).zip(&mut living.fields[field]) {
+            *value = values.get(census.classes.group(slot) as usize).copied().unwrap_or(*value);
+        }
+    }
+    flows.stale = Some(Vec::new());
 }

@@ -1,11 +1,11 @@
 //! All that follows from a model and the way in which each of its rates is taken apart.
 
-use super::lease::Lease;
-use super::lots::Batch;
 use super::census::Census;
 use super::clocks::Clocks;
+use super::flows::{Flows, companions};
+use super::lease::Lease;
 use super::living::Living;
-use super::moves::Moves;
+use super::lots::Batch;
 use super::picker::Picker;
 use super::pools::{Pools, key_fields};
 use super::ranges::{Assumptions, Ranges};
@@ -49,7 +49,7 @@ pub struct Plan {
     pub lazy: bool,
     pub batch: Option<Box<Batch>>,
     pub lease: Lease,
-    pub moves: Option<Box<Moves>>,
+    pub flows: Option<Box<Flows>>,
 }
 
 impl Plan {
@@ -58,8 +58,8 @@ impl Plan {
         let model = &*job.model;
         let (mut graph, mut catalogue) = (model.graph.clone(), Catalogue::default());
         let (mut ranges, mut assumptions) = (Ranges::new(&graph, job.span), Assumptions::default());
-        let (mut actions, mut terms) = (Vec::new(), Vec::new());
-        for (number, rule) in model.rules.iter().enumerate() {
+        let mut actions = Vec::new();
+        for rule in &model.rules {
             let (graph, catalogue) = (&mut graph, &mut catalogue);
             let effect = Effect::new(model, rule, |roots| {
                 let roots: Vec<Id> = roots.iter().map(|&root| catalogue.rewrite(graph, root, false)).collect();
@@ -75,12 +75,21 @@ impl Plan {
                 ranges.track(graph, &[picker.kernel.weight], &living);
                 picker
             });
+            actions.push(Action { effect, subject, partner });
+        }
+        let mut split = |batched| {
             let proves = &mut |graph: &mut Graph, catalogue: &Catalogue, root| {
                 assumptions.assume(graph, catalogue, root, &mut ranges, &living)
             };
-            let audience = subject.as_ref().map(|subject| subject.kernel.count);
-            terms.extend(Splitter { graph, catalogue, proves }.terms(model, number, modes[number], audience)?);
-            actions.push(Action { effect, subject, partner });
+            let mut splitter = Splitter { graph: &mut graph, catalogue: &mut catalogue, batched, proves };
+            let terms = actions.iter().zip(&modes).enumerate().map(|(rule, (action, &mode))| {
+                splitter.terms(model, rule, mode, action.subject.as_ref().map(|subject| subject.kernel.count))
+            });
+            terms.collect::<Result<Vec<_>>>().map(|terms| terms.concat())
+        };
+        let mut terms = split(false)?;
+        if terms.iter().any(|term| term.draws.is_some()) && terms.iter().any(|term| term.personal) {
+            terms = split(true)?;
         }
         let stop = model.stop.map(|stop| {
             let stop = catalogue.rewrite(&mut graph, stop, false);
@@ -89,7 +98,8 @@ impl Plan {
         });
 
         let (personal, pooled): (Vec<_>, Vec<_>) = terms.into_iter().partition(|term| term.personal);
-        let keys = key_fields(&graph, &pooled);
+        let mut keys = key_fields(&graph, &pooled);
+        keys.extend(companions(model, &keys));
         let census = Census::new(&mut graph, &catalogue, keys);
         let (pools, bounds) = Pools::new(&mut graph, &catalogue, &census, pooled, model.age_max);
         ranges.track(&graph, &bounds, &living);
@@ -108,8 +118,9 @@ impl Plan {
             (World { living, census, age_max: model.age_max }, model.rules.iter().any(|rule| !rule.updates.is_empty()));
         let counted = world.census.goes_by_class() && !world.census.is_grouped() && !pools.has_brackets();
         let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
-        let (lazy, flows) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
-        let (batch, lease, moves) = (Batch::new(model, &mut graph, &pools, &world.census), Lease::new(), None);
+        let (lazy, moves) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
+        let bulk = [lazy && clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty(), lazy];
+        let (batch, lease, flows) = (Batch::new(model, &mut graph, &pools, &world.census, bulk), Lease::new(), None);
         let mut plan = Self {
             modes,
             graph,
@@ -127,9 +138,9 @@ impl Plan {
             lazy,
             batch,
             lease,
-            moves,
+            flows,
         };
-        plan.moves = Moves::new(model, &plan, &catalogue).filter(|_| flows);
+        plan.flows = Flows::new(model, &mut plan, &catalogue).filter(|_| moves);
         Ok(plan)
     }
 }

@@ -128,13 +128,7 @@ impl Pools {
             let first = pools.last().map_or(0, |pool: &Pool| pool.terms.end);
             let season = (group[0].season != ONE).then(|| Evaluator::new(graph, &[group[0].season]));
             let (season_bound, tree) = (Bound { low: 1.0, high: 1.0 }, SumTree::default());
-            pools.push(Pool {
-                terms: first..first + group.len(),
-                season,
-                season_bound,
-                common: 0.0,
-                tree,
-            });
+            pools.push(Pool { terms: first..first + group.len(), season, season_bound, common: 0.0, tree });
             commons.push(group[0].common);
         }
         let vars = graph.vars(&bounds);
@@ -230,6 +224,10 @@ impl Pools {
                 self.doubtful = Some(pooled.term.rule);
             }
             *bound = Bound::of(range);
+            // What is either 0 or invalid still needs a few candidates to tell.
+            if range.nan && bound.high == 0.0 {
+                bound.high = 8.0 / ranges.horizon();
+            }
         }
         for (k, pool) in self.pools.iter().enumerate() {
             self.sums[class as usize * self.pools.len() + k] =
@@ -295,13 +293,6 @@ impl Pools {
             let common = commons.value(k);
             pool.common = if common < 0.0 { commons.intensity(k).unwrap_or(common) } else { common };
         }
-    }
-
-    /// The range of each common factor, from those of the totals.
-    pub fn bound_commons(&mut self, total: impl FnMut(Var) -> Interval, ranges: &mut Vec<Interval>) {
-        self.commons.bound(total);
-        ranges.clear();
-        ranges.extend((0..self.pools.len()).map(|k| self.commons.range(k)));
     }
 
     /// Sets the window and renews the seasons. Returns whether local bounds depend on it.

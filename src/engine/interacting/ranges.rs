@@ -1,5 +1,7 @@
 //! The values that the living hold, from which bounds and signs follow.
 
+use std::hint::select_unpredictable;
+
 use super::living::{Living, NONE};
 use super::sums::Catalogue;
 use crate::engine::hazard::Span;
@@ -48,8 +50,13 @@ impl Ranges {
     }
 
     fn measure(&mut self, field: usize, living: &Living) {
-        let values = living.fields[field].iter().zip(&living.rows);
-        let range = Interval::of(values.filter(|(_, row)| **row != NONE).map(|(value, _)| *value));
+        // A free slot stands for the first who lives, so that the loop needs no branch.
+        let (values, rows) = (&living.fields[field], &living.rows);
+        let range = living.slots().next().map_or(Interval::EMPTY, |first| {
+            let slots =
+                rows.iter().enumerate().map(|(slot, &row)| select_unpredictable(row == NONE, first as usize, slot));
+            Interval::of(slots.map(|slot| values[slot]))
+        });
         self.ranges[field] = if field == BIRTH || field == ENTRY { range.including(f64::INFINITY) } else { range };
     }
 
@@ -84,6 +91,16 @@ impl Ranges {
         let pad = if self.is_padded() && (new.hi - new.lo).is_finite() { (new.hi - new.lo) / 8.0 } else { 0.0 };
         let far = if value > old.hi { value + pad } else { value - pad };
         self.ranges[field] = new.including(if far * value > 0.0 { far } else { value });
+    }
+
+    /// The values of a trait that would widen no range.
+    pub fn admitted(&self, field: usize) -> Interval {
+        if self.tracked.contains(&field) { self.ranges[field] } else { Interval::ALL }
+    }
+
+    /// The length of the run, or 1 if it has none.
+    pub fn horizon(&self) -> f64 {
+        if self.span.until > self.span.start { self.span.until - self.span.start } else { 1.0 }
     }
 
     /// The ages between two times of someone born at `birth`.

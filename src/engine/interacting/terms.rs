@@ -38,6 +38,8 @@ pub struct Term {
     /// Whether it is a total rate, and so happens to nobody in particular.
     pub nobody: bool,
     pub common: Id,
+    /// `common`, but for the size of the roster from which it `draws`.
+    pub scale: Id,
     pub season: Id,
     pub local: Id,
     /// What bounds `local`: the same, but with a kernel in place of the mean of that kernel.
@@ -100,6 +102,8 @@ fn random_sums(graph: &Graph, roots: &[Id]) -> usize {
 pub struct Splitter<'a> {
     pub graph: &'a mut Graph,
     pub catalogue: &'a mut Catalogue,
+    /// Whether candidates come in batches, beside which a personal clock is slow.
+    pub batched: bool,
     pub proves: &'a mut dyn FnMut(&mut Graph, &Catalogue, Id) -> bool,
 }
 
@@ -118,11 +122,12 @@ impl Splitter<'_> {
         }
         if mode == Mode::Whole {
             let (common, season, local, bound, draws, adds) = (ONE, ONE, root, root, None, None);
-            let (solitary, apart, personal) = (false, !nobody, false);
+            let (scale, solitary, apart, personal) = (ONE, false, !nobody, false);
             return Ok(vec![Term {
                 rule,
                 nobody,
                 common,
+                scale,
                 season,
                 local,
                 bound,
@@ -162,7 +167,7 @@ impl Splitter<'_> {
         // One sum that is a factor becomes the size of its roster, times its kernel or the mean of that.
         let sums = product.factors.iter().enumerate().filter_map(|(k, id)| Some((k, *self.catalogue.kernels.get(id)?)));
         let linear = sums.min_by_key(|(_, kernel)| kernel.method != Method::Random).map(|(k, kernel)| {
-            let sum = std::mem::replace(&mut product.factors[k], kernel.count);
+            let sum = product.factors.remove(k);
             let alone = !product.ids().any(|id| self.graph.reads(id, reads::SUM));
             let sampled = match kernel.method {
                 Method::Auto => alone && (self.proves)(self.graph, self.catalogue, kernel.weight),
@@ -171,10 +176,19 @@ impl Splitter<'_> {
             (sum, kernel, sampled, alone)
         });
         let graph = &mut *self.graph;
-        let common = product.take(|id| graph.reads(id, reads::TOTAL) && graph.reads_only(id, reads::TOTAL)).join(graph);
+        let draws = linear.filter(|linear| linear.2).map(|linear| linear.1);
+        let is_common = |graph: &Graph, id| graph.reads(id, reads::TOTAL) && graph.reads_only(id, reads::TOTAL);
+        let mut shared = product.take(|id| is_common(graph, id));
+        let others = shared.join(graph);
+        if let Some((_, Kernel { count, .. }, ..)) = linear {
+            if is_common(graph, count) { &mut shared } else { &mut product }.factors.push(count);
+        }
+        let common = shared.join(graph);
+        let scale = if draws.is_some() { others } else { common };
         let separable = linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
         let (solitary, timed) = (separable && common == ONE, product.ids().any(|id| graph.reads(id, reads::CLOCK)));
-        let personal = separable && mode == Mode::Personal || solitary && (timed || mode == Mode::Apart);
+        let personal =
+            separable && mode == Mode::Personal || solitary && (timed && !self.batched || mode == Mode::Apart);
         let season = product
             .take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME))
             .join(graph);
@@ -189,10 +203,9 @@ impl Splitter<'_> {
                 (with(graph, mean), with(graph, term))
             }
         };
-        let draws = linear.filter(|linear| linear.2).map(|linear| linear.1);
         let adds = linear.filter(|linear| !linear.2 && linear.3).map(|linear| (linear.0, linear.1.count));
         let apart = mode > Mode::Pooled && !nobody;
-        Term { rule, nobody, common, season, local, bound, draws, adds, solitary, apart, personal }
+        Term { rule, nobody, common, scale, season, local, bound, draws, adds, solitary, apart, personal }
     }
 }
 
@@ -211,6 +224,6 @@ pub fn vet(model: &Checked) -> Result<()> {
         return Ok(());
     }
     let (graph, catalogue) = (&mut model.graph.clone(), &mut Catalogue::default());
-    let mut splitter = Splitter { graph, catalogue, proves: &mut |_, _, _| false };
+    let mut splitter = Splitter { graph, catalogue, batched: false, proves: &mut |_, _, _| false };
     (0..model.rules.len()).try_for_each(|rule| splitter.terms(model, rule, Mode::Pooled, None).map(drop))
 }

@@ -58,10 +58,13 @@ impl Course<'_> {
         }
         self.searched = (self.time + age_max / 8.0).max(self.time.next_up());
         let last = self.searched.min(self.job.span.until);
-        for (slot, (&birth, &row)) in (0..).zip(living.fields[BIRTH].iter().zip(&living.rows)) {
-            let oldest = birth + age_max;
-            if (oldest <= last) & (row != NONE) & !(oldest <= before) {
-                self.agenda.push(oldest.max(self.time), slot, What::AgeMax);
+        let is_due = |birth: f64| (birth + age_max <= last) & !(birth + age_max <= before);
+        let groups = (0..).step_by(8).zip(living.fields[BIRTH].chunks(8));
+        for (first, births) in groups.filter(|group| group.1.iter().fold(false, |any, &birth| any | is_due(birth))) {
+            for (slot, &birth) in (first..).zip(births) {
+                if is_due(birth) && living.rows[slot as usize] != NONE {
+                    self.agenda.push((birth + age_max).max(self.time), slot, What::AgeMax);
+                }
             }
         }
         self.agenda.push(self.searched, NONE, What::Search);
@@ -83,6 +86,7 @@ impl Course<'_> {
     /// Moves on to the first item of the agenda, and to all that share its turn.
     pub fn take_item(&mut self) -> Result<()> {
         let Some(item) = self.agenda.pop() else { return Ok(()) };
+        self.update_movers();
         match item.what {
             What::Clock { .. } if self.agenda.is_current(&item) => {
                 self.reach(item.time)?;

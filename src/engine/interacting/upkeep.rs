@@ -49,10 +49,9 @@ impl Upkeep {
 }
 
 impl Course<'_> {
-    /// Starts afresh with these rows as the living.
-    pub fn start_with(&mut self, rows: Vec<u32>) -> Result<()> {
-        let Plan { world, ranges, pools, moves, .. } = &mut *self.plan;
-        world.living.reset(&self.history.people, rows);
+    /// Starts afresh from the living, who fill their slots without a gap.
+    pub fn start(&mut self) -> Result<()> {
+        let Plan { world, ranges, pools, flows, .. } = &mut *self.plan;
         ranges.survey(&world.living);
         world.census.clear(world.living.len());
         for first in (0..world.living.len()).step_by(1 << 14) {
@@ -62,7 +61,7 @@ impl Course<'_> {
         world.census.changed_groups.clear();
         pools.recount(&world.census);
         pools.doubtful = None;
-        moves.iter_mut().for_each(|moves| moves.forget());
+        flows.iter_mut().for_each(|flows| flows.forget());
         (self.upkeep.widened, self.upkeep.strayed, self.searched) = (false, false, f64::NAN);
         self.open_window(true);
         self.plan_all()
@@ -70,6 +69,7 @@ impl Course<'_> {
 
     /// Writes the traits of the living to their rows.
     pub fn write_back(&mut self) {
+        self.update_movers();
         if self.plan.updates {
             self.plan.world.living.write_all(&mut self.history.people);
         }
@@ -79,6 +79,7 @@ impl Course<'_> {
     fn restart(&mut self, modes: Option<Vec<Mode>>) -> Result<()> {
         self.write_back();
         let rows = self.plan.world.living.rows.iter().copied().filter(|&row| row != NONE).collect();
+        self.plan.world.living.reset(&self.history.people, rows);
         if let Some(modes) = modes {
             let rejected = self.plan.clocks.iter_mut().flat_map(|clocks| clocks.take_rejected());
             rejected.for_each(|(rule, count)| self.counts.proposed[rule] += count);
@@ -86,7 +87,7 @@ impl Course<'_> {
             self.first.get_or_insert(std::mem::replace(self.plan, plan));
             self.upkeep.length = self.job.span.until - self.time;
         }
-        self.start_with(rows)
+        self.start()
     }
 
     /// Has a rule taken apart the next way; an error if there is none.
@@ -190,26 +191,28 @@ impl Course<'_> {
 
     /// Gives each individual a bound of their own under a rule whose shared bounds waste most candidates.
     fn judge(&mut self) {
-        let Plan { world, ranges, pools, modes, .. } = &mut *self.plan;
-        for (rule, judged) in self.upkeep.judged.iter_mut().enumerate().filter(|(rule, _)| modes[*rule] == Mode::Pooled)
-        {
-            let now = (self.counts.proposed[rule], self.counts.accepted[rule]);
-            if now.0 - judged.0 < 2048 + 4 * world.living.len() as u64 {
+        for rule in 0..self.plan.modes.len() {
+            let (now, living) =
+                ((self.counts.proposed[rule], self.counts.accepted[rule]), self.plan.world.living.len());
+            if self.plan.modes[rule] != Mode::Pooled || now.0 - self.upkeep.judged[rule].0 < 2048 + 4 * living as u64 {
                 continue;
             }
-            if (now.0 - judged.0) as f64 > LOOSE * (now.1 - judged.1) as f64 {
-                let sample = world.living.slots().step_by(world.living.len() / SAMPLE + 1);
+            let before = std::mem::replace(&mut self.upkeep.judged[rule], now);
+            if (now.0 - before.0) as f64 > LOOSE * (now.1 - before.1) as f64 {
+                self.update_movers();
+                let Plan { world, ranges, pools, .. } = &mut *self.plan;
+                let sample = world.living.slots().step_by(living / SAMPLE + 1);
                 let rates = sample.map(|slot| pools.compare(rule, world, ranges, Scene::new(slot, self.time)));
                 let (shared, own) = rates.fold((0.0, 0.0), |sum, rates| (sum.0 + rates.0, sum.1 + rates.1));
                 self.upkeep.demoted = if shared > LOOSE * own { Some(rule) } else { self.upkeep.demoted };
             }
-            *judged = now;
         }
     }
 
     /// Makes the rate of candidates finite, by ever tighter bounds; an error if a rate is invalid or has none.
     #[cold]
     pub fn mend(&mut self) -> Result<()> {
+        self.update_movers();
         let Plan { world, ranges, pools, .. } = &mut *self.plan;
         let mut length = pools.window.1 - self.time;
         for attempt in 0..if pools.timed { 18 } else { 2 } {
