@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core, _ensemble, _html
+from ibmpop._chunks import Job
 from ibmpop._errors import ModelError
 from ibmpop._events import Event
 from ibmpop._expr import IntoExpr, is_sequence
@@ -179,6 +180,6 @@ class Model:
         settings = Settings(
             until, start, params, seed, 0, threads, observe, times, stop, disable, "history", max_population
         )
-        job = _ensemble.Job(self, Start.of(population, self._traits), settings, summarize, bool(paired))
+        job = Job(self, Start.of(population, self._traits), settings, summarize, bool(paired))
         with progress_bar(progress) as show:
             return _ensemble.replicate(job, n, scenarios, executor, show)

@@ -1,7 +1,10 @@
 //! Many runs of one model.
 
+use std::iter::repeat_n;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rustc_hash::FxHashSet;
 
 use super::control::{Control, Poll, Room, Team};
 use super::options::{Keep, Options};
@@ -71,7 +74,7 @@ pub(crate) struct Batch<'a> {
 
 /// What one thread keeps between runs.
 #[derive(Default)]
-pub(crate) struct Runner {
+struct Runner {
     planned: Option<(u64, Simulator)>,
     history: Option<History>,
 }
@@ -86,7 +89,26 @@ impl<'a> Batch<'a> {
     ) -> Result<Self> {
         let (founders, inherited) = origin.open(model, options)?;
         let (seed, threads) = (options.seed.map_or_else(fresh_seed, Ok)?, options.thread_count()?);
-        Ok(Self { model, options: options.clone().keep(keep), ensemble, founders, inherited, seed, threads })
+        let batch = Self { model, options: options.clone().keep(keep), ensemble, founders, inherited, seed, threads };
+        // A misspelt parameter is found now, not after all the scenarios before it have run.
+        let mut seen = FxHashSet::default();
+        for (scenario, params) in (ensemble.first_scenario..).zip(&ensemble.scenarios) {
+            let known = seen.len();
+            seen.extend(params.keys());
+            if seen.len() > known && scenario > ensemble.first_scenario {
+                batch.plan(scenario, &mut batch.founders.clone(), 1)?;
+            }
+        }
+        Ok(batch)
+    }
+
+    /// Plans the runs of a scenario, of which `shares` hold memory at once.
+    fn plan(&self, scenario: u64, history: &mut History, shares: usize) -> Result<Simulator> {
+        let params = self.ensemble.scenarios.get((scenario - self.ensemble.first_scenario) as usize);
+        let mut options = self.options.clone();
+        options.params.extend(params.cloned().unwrap_or_default());
+        Simulator::new(self.model, &options, history, &self.inherited, Some(shares))
+            .map_err(|error| if params.is_some() { error.within(format_args!("scenario {scenario}")) } else { error })
     }
 
     /// The scenario and the replicate of a run.
@@ -95,64 +117,60 @@ impl<'a> Batch<'a> {
         (number / each, self.options.replicate.wrapping_add(if self.ensemble.paired { number % each } else { number }))
     }
 
-    /// Readies `runner` for a run, and makes the run with `make`.
-    fn one<T>(
-        &self,
-        runner: &mut Runner,
-        (number, shares): (u64, usize),
-        make: impl FnOnce(&mut Simulator, &mut Option<History>, u64) -> Result<T>,
-    ) -> Result<T> {
-        let (scenario, replicate) = self.place(number);
-        let params = self.ensemble.scenarios.get(scenario.wrapping_sub(self.ensemble.first_scenario) as usize);
-        let history = match &mut runner.history {
-            Some(history) => history.reset(&self.founders),
-            none => none.insert(self.founders.clone()),
-        };
-        let planned = match runner.planned.take() {
-            Some(planned) if planned.0 == scenario => planned.1,
-            _ => {
-                let mut options = self.options.clone();
-                options.params.extend(params.cloned().unwrap_or_default());
-                let planned = Simulator::new(self.model, &options, history, &self.inherited, Some(shares));
-                planned.map_err(|error| {
-                    if params.is_some() { error.within(format_args!("scenario {scenario}")) } else { error }
-                })?
-            }
-        };
-        let (_, simulator) = runner.planned.insert((scenario, planned));
-        make(simulator, &mut runner.history, replicate).map_err(|error: Error| {
-            let scenario = if params.is_some() { format!("scenario {scenario}, ") } else { String::new() };
-            let place =
-                format!("{scenario}replicate {replicate} (to run it alone: seed={}, replicate={replicate})", self.seed);
-            if error.kind() == ErrorKind::Interrupted { error } else { error.within(place) }
-        })
-    }
-
-    /// Makes the runs `numbers` in pieces, each from its own `T`, and returns these in order.
+    /// Makes the runs `numbers` and returns, in order, the pieces that `make` adds them to.
+    ///
+    /// `make` is given the simulator and the founders of a run, and its scenario and replicate.
     fn spread<T: Default + Send>(
         &self,
         runners: &mut Vec<Runner>,
-        (numbers, longest): (Range<u64>, u64),
+        numbers: Range<u64>,
         poll: Option<Poll>,
-        run: impl Fn(&mut Runner, (u64, usize), &Team, &mut T) -> Result<()> + Sync,
+        make: impl Fn(&mut Simulator, &mut History, (u64, u64), &Team, &mut T) -> Result<()> + Sync,
     ) -> Result<Vec<T>> {
-        let (control, done, total) = (Control::new(poll), AtomicU64::new(0), numbers.end - numbers.start);
+        let (control, total) = (Control::new(poll), numbers.end - numbers.start);
+        let (done, failed) = (AtomicU64::new(0), AtomicU64::new(u64::MAX));
         // With fewer runs than threads, each run gets several.
-        let across = self.threads.min(total.max(1) as usize);
-        let (outer, length) = (Team::new(&control, across), (total / (16 * across as u64)).clamp(1, longest));
+        let across = total.clamp(1, self.threads as u64) as usize;
+        let length = (total / (64 * across as u64)).clamp(1, 1024).max(total >> 20);
         let mut pieces: Vec<T> = (0..total.div_ceil(length)).map(|_| T::default()).collect();
         runners.resize_with(runners.len().max(across), Runner::default);
-        outer.each(runners, pieces.iter_mut().enumerate(), |runner, (piece, result)| {
-            let (first, inner) =
-                (numbers.start + piece as u64 * length, Team::new(&control, self.threads.div_ceil(across)));
-            (first..numbers.end.min(first + length)).try_for_each(|number| {
-                run(runner, (number, across), &inner, result)?;
-                let done = done.fetch_add(1, Relaxed) + 1;
-                control.report(done as f64 / total as f64);
-                if number % 16 == 0 || length < 16 { control.check() } else { Ok(()) }
-            })
+        let one = |runner: &mut Runner, number: u64, team: &Team, piece: &mut T| {
+            let (scenario, replicate) = self.place(number);
+            let history = match &mut runner.history {
+                Some(history) => history.reset(&self.founders),
+                none => none.insert(self.founders.clone()),
+            };
+            let simulator = match &mut runner.planned {
+                Some((planned, simulator)) if *planned == scenario => simulator,
+                other => &mut other.insert((scenario, self.plan(scenario, history, across)?)).1,
+            };
+            make(simulator, history, (scenario, replicate), team, piece).map_err(|error| self.blame(error, number))
+        };
+        Team::new(&control, across).each(runners, pieces.iter_mut().enumerate(), |runner, (k, piece)| {
+            let (first, team) = (numbers.start + k as u64 * length, Team::new(&control, self.threads.div_ceil(across)));
+            // Runs before a failure go on, so that the earliest is the one reported, whatever the threads.
+            for number in (first..numbers.end).take(length as usize).take_while(|&k| k < failed.load(Relaxed)) {
+                one(runner, number, &team, piece).inspect_err(|_| _ = failed.fetch_min(number, Relaxed))?;
+                control.report((done.fetch_add(1, Relaxed) + 1) as f64 / total as f64);
+                control.check()?;
+            }
+            Ok(())
         })?;
         Ok(pieces)
+    }
+
+    /// Says in which run an error arose.
+    fn blame(&self, error: Error, number: u64) -> Error {
+        if error.kind() == ErrorKind::Interrupted {
+            return error;
+        }
+        let ((scenario, replicate), seed) = (self.place(number), self.seed);
+        let (scenario, params) = match self.ensemble.scenarios[..] {
+            [] => (String::new(), ""),
+            _ => (format!("scenario {scenario}, "), " and its parameters"),
+        };
+        let alone = format!("to run it alone: seed={seed}, replicate={replicate}{params}");
+        error.within(format_args!("{scenario}replicate {replicate} ({alone})"))
     }
 
     /// The series of the runs `numbers`, one after the other, under `scenario` and `replicate`.
@@ -165,61 +183,60 @@ impl<'a> Batch<'a> {
                 "the result would have {rows} rows, more than fits in memory; observe fewer times, or summarize"
             );
         }
-        let pieces = self.spread(
-            &mut Vec::new(),
-            (numbers, 1024),
-            poll,
-            |runner, (number, shares), team, piece: &mut Frame| {
-                let series = self.one(runner, (number, shares), |simulator, history, replicate| match history {
-                    Some(history) => Ok(simulator.run(history, self.seed, replicate, team)?.0),
-                    None => Ok(Frame::default()),
-                })?;
-                let (scenario, replicate) = self.place(number);
-                let label = |value: u64| vec![value as i64; series.len()];
-                let mut labelled =
-                    Frame::default().with("scenario", label(scenario)).with("replicate", label(replicate));
-                labelled.0.extend(series.0);
-                piece.append(labelled);
+        type Piece = (Vec<i64>, Vec<i64>, Frame);
+        let pieces =
+            self.spread(&mut Vec::new(), numbers, poll, |simulator, history, place, team, piece: &mut Piece| {
+                let (series, ..) = simulator.run(history, self.seed, place.1, team)?;
+                piece.0.extend(repeat_n(place.0 as i64, series.len()));
+                piece.1.extend(repeat_n(place.1 as i64, series.len()));
+                piece.2.append(series);
                 Ok(())
-            },
-        )?;
+            })?;
         let mut all = Frame::default();
-        pieces.into_iter().for_each(|piece| all.append(piece));
+        for (scenarios, replicates, series) in pieces {
+            let mut piece = Frame::default().with("scenario", scenarios).with("replicate", replicates);
+            piece.0.extend(series.0);
+            all.append(piece);
+        }
         Ok(all)
     }
 
-    /// The runs `numbers`, whole.
-    pub fn runs(&self, runners: &mut Vec<Runner>, numbers: Range<u64>, poll: Option<Poll>) -> Result<Vec<Run>> {
-        let pieces = self.spread(runners, (numbers, 64), poll, |runner, place, team, piece: &mut Vec<Run>| {
-            self.one(runner, place, |simulator, history, replicate| {
-                let run = history.take().map(|history| simulator.whole_run(history, self.seed, replicate, team));
-                piece.extend(run.transpose()?);
-                Ok(())
-            })
+    /// What `summarize` makes of each of the runs `numbers`, on the thread that made the run.
+    fn summaries<T: Send>(
+        &self,
+        runners: &mut Vec<Runner>,
+        numbers: Range<u64>,
+        poll: Option<Poll>,
+        summarize: impl Fn(Run) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let pieces = self.spread(runners, numbers, poll, |simulator, history, place, team, piece: &mut Vec<T>| {
+            piece.push(summarize(simulator.whole_run(history.clone(), self.seed, place.1, team)?));
+            Ok(())
         })?;
         Ok(pieces.into_iter().flatten().collect())
     }
 
-    /// Hands the runs `numbers` to `visit` in order, holding only a few at a time.
+    /// Hands the runs `numbers` to `visit` on this thread and in order, holding only a few at a time.
+    #[cfg(feature = "python")]
     pub fn visit<E: From<Error>>(
         &self,
         numbers: Range<u64>,
-        poll: Option<Poll>,
+        poll: Poll,
         mut visit: impl FnMut(u64, Vec<Run>) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         /// About how many rows and records a round may hold, once the size of a run is known.
         const HELD: usize = 1 << 18;
+        let size = |run: &Run| {
+            run.history.people.len() + run.history.log.iter().map(Vec::len).sum::<usize>() + run.series().len()
+        };
         let (mut runners, mut first, mut each) = (Vec::new(), numbers.start, 1);
         while first < numbers.end {
             let end = numbers.end.min(first + (each * self.threads) as u64);
             let done = |share: f64| (first - numbers.start) as f64 + share * (end - first) as f64;
-            let overall = |share: f64| poll.is_none_or(|poll| poll(done(share) / (numbers.end - numbers.start) as f64));
-            let runs = self.runs(&mut runners, first..end, Some(&overall))?;
-            let largest = runs
-                .iter()
-                .map(|run| run.history.people.len() + run.history.log.iter().map(Vec::len).sum::<usize>())
-                .max();
-            each = (HELD / (1 + self.threads * largest.unwrap_or(0))).clamp(1, 128.min(4 * each));
+            let overall = |share: f64| poll(done(share) / (numbers.end - numbers.start) as f64);
+            let runs = self.summaries(&mut runners, first..end, Some(&overall), |run| run)?;
+            let largest = runs.iter().map(size).max().unwrap_or(0);
+            each = (HELD / (1 + self.threads * largest)).clamp(1, 128.min(4 * each));
             if !overall(1.0) {
                 return Err(crate::error::error!(Interrupted, "the run was interrupted").into());
             }
@@ -230,7 +247,7 @@ impl<'a> Batch<'a> {
     }
 
     /// The numbers of all the runs.
-    pub fn all(&self) -> Result<Range<u64>> {
+    fn all(&self) -> Result<Range<u64>> {
         match self.ensemble.replicates.checked_mul(self.ensemble.scenarios.len().max(1) as u64) {
             Some(0) | None => {
                 bail!(Data, "the number of replicates must be at least 1, and the number of runs under 2**64")
@@ -255,20 +272,27 @@ impl Model {
     }
 
     /// Makes many runs on all threads, and returns what `summarize` makes of each, by scenario and replicate.
-    /// Only a few runs are held at a time.
-    pub fn replicate_with<T>(
+    /// Each thread holds one run at a time.
+    ///
+    /// ```
+    /// use ibmpop::{Ensemble, Event, Model, Options, Population};
+    ///
+    /// let model = Model::new([], [Event::birth(1.0), Event::death(2.0)], None)?;
+    /// let options = Options::until(100.0).seed(1);
+    /// let sizes = model.replicate_with(Population::new(1), &options, &Ensemble::new(10_000), |run| run.population().len())?;
+    ///
+    /// // A founder and its descendants are two on average.
+    /// assert!((19_000..21_000).contains(&sizes.iter().sum::<usize>()));
+    /// # Ok::<(), ibmpop::Error>(())
+    /// ```
+    pub fn replicate_with<T: Send>(
         &self,
         population: Population,
         options: &Options,
         ensemble: &Ensemble,
-        mut summarize: impl FnMut(Run) -> T,
+        summarize: impl Fn(Run) -> T + Sync,
     ) -> Result<Vec<T>> {
         let batch = Batch::new(self, Origin::Population(population), options, ensemble, options.keep)?;
-        let mut summaries = Vec::new();
-        batch.visit::<Error>(batch.all()?, None, |_, runs| {
-            summaries.extend(runs.into_iter().map(&mut summarize));
-            Ok(())
-        })?;
-        Ok(summaries)
+        batch.summaries(&mut Vec::new(), batch.all()?, None, summarize)
     }
 }

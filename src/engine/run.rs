@@ -2,8 +2,6 @@
 
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
-
 use super::control::{Control, Poll, Team};
 use super::options::{Keep, Options};
 use super::{Counts, Job, Origin, Simulator};
@@ -17,12 +15,13 @@ use crate::population::views::Frame;
 use crate::random::fresh_seed;
 
 /// The result of a simulation. Its tables are built from its history each time they are asked for.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct Run {
     pub(crate) history: History,
     series: Frame,
     stats: Frame,
-    #[serde(skip)]
+    #[cfg_attr(feature = "python", serde(skip))]
     pub(crate) params: Params,
     start: f64,
     seed: u64,

@@ -61,6 +61,11 @@ impl Frame {
         self.column(name)?.ints().ok_or_else(|| crate::error::error!(Data, "the column {name:?} does not hold ints"))
     }
 
+    /// A column of bools by name.
+    pub fn bools(&self, name: &str) -> Result<&[bool]> {
+        self.column(name)?.bools().ok_or_else(|| crate::error::error!(Data, "the column {name:?} does not hold bools"))
+    }
+
     /// Adds the rows of a frame with the same columns.
     pub(crate) fn append(&mut self, other: Self) {
         if self.0.is_empty() {

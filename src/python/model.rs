@@ -155,7 +155,7 @@ impl PyModel {
         let (py, origin, visit) = (visit.py(), start.origin(&mut held), visit.unbind());
         interruptible(py, progress, |poll| {
             let batch = Batch::new(&self.0, origin, &options.0, &ensemble, Keep::History)?;
-            batch.visit(numbers, Some(poll), |first, runs| {
+            batch.visit(numbers, poll, |first, runs| {
                 Python::attach(|py| {
                     (first..).zip(runs).try_for_each(|(k, run)| visit.call1(py, (batch.place(k), PyRun(run))).map(drop))
                 })

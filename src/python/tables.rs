@@ -27,7 +27,8 @@ struct Columns<'py> {
 impl Columns<'_> {
     /// Adds every row to `counter`, without the GIL but for a look at the signals now and then.
     fn fill<C: Counter + Send>(&self, mut counter: C) -> PyResult<C> {
-        const BATCH: usize = 1024;
+        /// Short enough that the processor fetches the next rows while it counts these.
+        const BATCH: usize = 128;
         let open = |series: &Option<Bound<'_, PyAny>>| series.as_ref().map(Chunk::new).transpose();
         let chunks = (Chunk::new(&self.birth)?, open(&self.entry)?, open(&self.exit)?, open(&self.counted)?);
         let birth = chunks.0.floats()?;

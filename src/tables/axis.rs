@@ -2,7 +2,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::lives::{LANES, Lanes};
+use super::lives::{EPOCH, LANES, Lanes};
 use crate::error::{Result, bail, number};
 use crate::math::ROUNDER;
 
@@ -119,6 +119,10 @@ impl Axis {
     /// [`Self::band`] for each lane. Times and origins are finite.
     #[inline(always)]
     pub fn find<const BEFORE: bool>(&self, origins: &Lanes, times: &Lanes, found: &mut Found) {
+        if self.bands() == 1 {
+            (found.band, found.lower, found.upper) = (EPOCH, [f64::NEG_INFINITY; LANES], [f64::INFINITY; LANES]);
+            return;
+        }
         if self.even.is_some_and(|even| self.divide::<BEFORE>(even, origins, times, found)) {
             return;
         }
@@ -144,19 +148,33 @@ impl Axis {
     #[inline(always)]
     fn divide<const BEFORE: bool>(&self, even: (f64, f64), origins: &Lanes, times: &Lanes, found: &mut Found) -> bool {
         let (start, width) = even;
-        let (scale, last) = (width.recip(), (self.bands() - 1) as f64);
+        let (scale, last) = (width.recip(), self.bands() as f64 - 2.0);
         let mut right = true;
         for lane in 0..LANES {
             let (origin, time) = (origins[lane], times[lane]);
             let edge = |k: f64| origin + (start + k * width);
-            let nearest = ((time - origin - start) * scale + ROUNDER) - ROUNDER;
-            let band = if passed::<BEFORE>(edge(nearest), time) { nearest + 1.0 } else { nearest };
-            let band = least(most(band, 0.0), last);
-            let lower = if band > 0.0 { edge(band - 1.0) } else { f64::NEG_INFINITY };
-            let upper = if band < last { edge(band) } else { f64::INFINITY };
-            right &=
-                passed::<BEFORE>(lower, time) & !passed::<BEFORE>(upper, time) & (band == (band + ROUNDER) - ROUNDER);
-            (found.band[lane], found.lower[lane], found.upper[lane]) = (band, lower, upper);
+            // The nearest inner edge is one end of the band; the other end lies beyond the time.
+            let nearest = (least(most((time - origin - start) * scale, 0.0), last) + ROUNDER) - ROUNDER;
+            let near = edge(nearest);
+            let after = passed::<BEFORE>(near, time);
+            let far = edge(if after { nearest + 1.0 } else { nearest - 1.0 });
+            let lower = if after {
+                near
+            } else if nearest > 0.0 {
+                far
+            } else {
+                f64::NEG_INFINITY
+            };
+            let upper = if !after {
+                near
+            } else if nearest < last {
+                far
+            } else {
+                f64::INFINITY
+            };
+            right &= passed::<BEFORE>(lower, time) & !passed::<BEFORE>(upper, time);
+            found.band[lane] = if after { nearest + 1.0 } else { nearest };
+            (found.lower[lane], found.upper[lane]) = (lower, upper);
         }
         right
     }

@@ -15,7 +15,7 @@ const MAX_STEPS: usize = 1 << 21;
 
 /// What changes at one step of a path.
 #[derive(Clone, Copy, Default)]
-#[repr(align(32))]
+#[repr(C, align(32))]
 struct Step {
     /// The change in how many cross the whole cell.
     lives: f64,
@@ -25,6 +25,20 @@ struct Step {
     head: f64,
     /// The time lived in this cell by those who stop in it, having started in another.
     tail: f64,
+}
+
+impl Step {
+    /// Adding to all four fields takes one vector instruction.
+    #[inline(always)]
+    fn add(&mut self, other: Self) {
+        let Self { lives, births, head, tail } = *self;
+        *self = Self {
+            lives: lives + other.lives,
+            births: births + other.births,
+            head: head + other.head,
+            tail: tail + other.tail,
+        };
+    }
 }
 
 pub struct Cohorts {
@@ -96,15 +110,10 @@ impl Cohorts {
             left[lane] = !clear;
             all &= clear;
         }
+        let steps = &mut self.steps[..];
         for lane in 0..LANES {
-            let step = &mut self.steps[joins[lane]];
-            step.lives += 1.0;
-            step.births += births[lane];
-            step.head += heads[lane];
-            let step = &mut self.steps[leaves[lane]];
-            step.lives -= 1.0;
-            step.births -= births[lane];
-            step.tail += tails[lane];
+            steps[joins[lane]].add(Step { lives: 1.0, births: births[lane], head: heads[lane], tail: 0.0 });
+            steps[leaves[lane]].add(Step { lives: -1.0, births: -births[lane], head: 0.0, tail: tails[lane] });
         }
         all
     }
