@@ -19,7 +19,7 @@ pub enum ErrorKind {
 }
 
 /// An error whose message names the cause and, where there is one, the remedy.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Error(Box<(ErrorKind, String)>);
 
 /// The result of anything in this crate that can fail.
@@ -46,6 +46,13 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.1)
+    }
+}
+
+/// What `unwrap` and `main` print, so the message stays readable.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
     }
 }
 

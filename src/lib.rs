@@ -48,3 +48,12 @@ pub use model::{Model, Trait};
 pub use population::Column;
 pub use population::input::Population;
 pub use population::views::Frame;
+
+/// The Rust code of the README and of the manual runs as doc tests.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/rust.md")]
+    struct Rust;
+}

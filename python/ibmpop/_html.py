@@ -15,4 +15,6 @@ def summary(
 ) -> str:
     """A title, named facts, and a table."""
     tables = ["".join(map(_row, facts)), _row(header, "th") + "".join(map(_row, rows))]
-    return f"<div><strong>{escape(title)}</strong>{''.join(f'<table>{table}</table>' for table in tables)}</div>"
+    # The classes keep MathJax, old and new, from reading text between dollar signs as a formula.
+    opening = '<div class="tex2jax_ignore mathjax_ignore">'
+    return f"{opening}<strong>{escape(title)}</strong>{''.join(f'<table>{table}</table>' for table in tables)}</div>"

@@ -331,4 +331,9 @@ pub mod draw {
     pub fn choice(weights: Expr) -> Expr {
         Expr::node(Kind::Choice, [weights])
     }
+
+    /// One of `values`, such as the labels of a category, drawn as in [`choice`].
+    pub fn pick(weights: Expr, values: impl IntoIterator<Item = impl Into<Expr>>) -> Expr {
+        Expr::node(Kind::Choice, [weights, list(values)])
+    }
 }

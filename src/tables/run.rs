@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn tables_follow_the_changes_of_traits() {
-        let events = [Event::swap(Timing::at(1.0)).set("stage", 7), Event::death(Timing::at(3.0))];
+        let events = [Event::swap(Timing::at(1.0)).set(crate::I, "stage", 7), Event::death(Timing::at(3.0))];
         let model = Model::new([("male", Trait::Bool), ("stage", Trait::Int)], events, None).unwrap();
         let people = || Population::new(3).with("male", vec![true, true, false]).with("stage", vec![-2i64; 3]);
         let run = model.simulate(people(), &Options::until(4.0)).unwrap();

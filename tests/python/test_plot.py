@@ -150,3 +150,22 @@ def test_pyramids_on_a_shared_scale_all_fit():
     ibm.plot.pyramid(COUNTS, ax=wide)
     ibm.plot.pyramid(COUNTS.head(2), ax=narrow)
     assert wide.get_xlim() == pytest.approx((-1.06 * 40, 1.06 * 40))
+
+
+def test_a_pyramid_of_the_old_starts_at_the_youngest():
+    assert ibm.plot.pyramid({"birth": [-65.5, -80.2]}, 0).get_ylim() == (65, 81)
+
+
+def test_a_short_log_scale_has_decimal_labels():
+    ax = ibm.plot.rates({"age": [60, 70], "rate": [0.004, 0.06]})
+    assert {"0.005", "0.01", "0.02", "0.05"} <= {label.get_text() for label in ax.get_yticklabels()}
+
+
+def test_notebook_summaries_keep_text_as_text():
+    model = ibm.Model([ibm.death(1.0, name="<b>$x$")], traits={"<i>": ["<u>"]})
+    run = model.simulate({"<i>": ["<u>"] * 1200}, until=99, seed=1)
+    for html in (model._repr_html_(), run._repr_html_()):
+        assert "&lt;b&gt;$x$" in html
+        assert "mathjax_ignore" in html
+        assert not any(tag in html for tag in ("<b>", "<i>", "<u>"))
+    assert "1,200, of whom 0 alive" in run._repr_html_()

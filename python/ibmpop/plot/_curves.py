@@ -137,6 +137,7 @@ def rates(table: object, *, x: str | None = None, log: bool = True, ax: Axes | N
     ax.set(xlabel=_style.text(x).capitalize(), ylabel="Rate, with 95% limits" if limits else "Rate")
     if log:
         ax.set_yscale("log")
+        _style.plain_decades(ax)
     _style.plain_times(ax)
     _style.legend(ax)
     return ax

@@ -208,6 +208,8 @@ def _counts(
         if times is None:
             raise DataError("a population frame needs a `time` at which to count it")
         counted = age_pyramid(source if isinstance(source, Run) else frame, sorted(set(times)), ages=ages, by=keys)
+        if ages is None and (youngest := counted.filter(pl.col("count") > 0)["age"].min()) is not None:
+            counted = counted.filter(pl.col("age") >= youngest)
         return counted, sides, stacked
     _style.need(frame, ["age", "count", *(["age_end"] if "age_end" in frame.columns else [])], "a pyramid")
     if ages is not None:

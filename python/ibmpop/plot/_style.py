@@ -115,3 +115,14 @@ def plain_times(ax: Axes) -> None:
     if ax.get_xscale() == "linear":
         ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+
+
+def plain_decades(ax: Axes) -> None:
+    """Label a short log scale with decimals at 1, 2 and 5; Matplotlib would label too few ticks, or all."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = sorted(ax.get_ylim())
+    if 1e-5 < low and high < 300 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 10 * low else range(1, 10)))
+        ax.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 8, trim="-"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
