@@ -38,7 +38,7 @@ type Signature = (Op, &'static [Sort], Sort);
 fn signatures() -> Vec<Signature> {
     use Op::*;
     let families: [(&[Op], &[Sort], Sort); 13] = [
-        (&[Neg, Abs, Square, Sqrt, Exp, Log, Sin, Cos, Tan, Tanh, Binade, Linear(2)], &[Float], Float),
+        (&[Neg, Abs, Square, Sqrt, Exp, Log, Sin, Cos, Tan, Tanh, Linear(2)], &[Float], Float),
         (&[Add, Sub, Mul, Div, FloorDiv, Mod, Pow, Onset, Min, Max, Capped], &[Float, Float], Float),
         (&[Add, Sub, Mul, Div], &[Float, Float], Float),
         (&[Floor, Ceil, Band(0)], &[Float], Int),

@@ -109,6 +109,7 @@ impl Table {
     }
 
     /// Checks what does not depend on the types of the keys: the axes exist, and tell all rows apart.
+    #[cfg(feature = "python")]
     pub fn check_axes(&self, names: &[String]) -> Result<()> {
         let columns = names.iter().map(|name| self.column(name)).collect::<Result<Vec<_>>>()?;
         let order = |&a: &usize, &b: &usize| {

@@ -75,6 +75,12 @@ mod tests {
     }
 
     #[test]
+    fn a_population_beyond_memory_is_refused() {
+        assert!(check_room(1e3, 20.0).is_ok());
+        assert!(check_room(1e15, 20.0).unwrap_err().to_string().contains("free memory"));
+    }
+
+    #[test]
     fn rounding_keeps_births_inside_a_narrow_band() {
         let (age, end, time) = (64.3, 64.3 + 1e-11, 2014.7);
         for birth in births(&[10_000], &[age], &[end], time, &mut stream(2)).unwrap() {
