@@ -188,6 +188,13 @@ impl Graph {
             (Op::Mul, _) if args[0] == args[1] => return self.unary(Op::Square, args[0]),
             (Op::Pow, _) if self.value(args[1]) == Some(2.0) => return self.unary(Op::Square, args[0]),
             (Op::Sub, [Node::Var(Var::Time), Node::Var(Var::Field(who, 0)), _]) => return self.var(Var::Age(who)),
+            // The same value, in a form whose interval shows that it is never negative.
+            (Op::Add, [Node::Apply(Op::Abs, [x, ..]), ..] | [_, Node::Apply(Op::Abs, [x, ..]), _])
+                if args[..2].contains(&x) =>
+            {
+                let part = self.binary(Op::Max, x, ZERO);
+                return self.binary(Op::Add, part, part);
+            }
             (Op::Sum { .. } | Op::Hull, _) => {}
             (_, [Node::Const(a), Node::Const(b), Node::Const(c)]) => {
                 let [a, b, c] = [a, b, c].map(f64::from_bits);

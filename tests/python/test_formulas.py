@@ -24,6 +24,9 @@ POSITIVE = [
     *("m.step([-0.5, 0.3, 1.1], [1, 0, 2, 0.5], {s})", "m.linear([-1, 0.2, 1.5], [2, 0, 1], {s})"),
     *("m.weibull(1.5, 0.5 + I.x, {p})", "m.weibull(1 + I.x, 2, {p})", "m.index([0.5, 0, 2], I.k)", "I.x", "I.age"),
 ]
+# Not negative as a whole, though their parts are; `{r}` repeats the part before it.
+POSITIVE += ["({s} > 0) * {r}", "{s} * m.tanh({r})", "abs({l}) + {r}", "m.where({s} < 0, 0, {r})"]
+POSITIVE += ["I.male * (9 * I.male - I.age)", "(I.k - 1) * {p} * (I.k - 1)", "I.y * m.sin(I.y / (5 + I.age))"]
 CONDITIONS = ["({l} < {l})", "({s} >= {c})", "I.male", "(I.k == 1)", "({b} & {b})", "({b} | ~{b})"]
 
 
@@ -36,8 +39,12 @@ def formula(rng, sort="p", depth=4):
     else:
         choices = {"p": POSITIVE, "s": SIGNED, "b": CONDITIONS}[sort]
         choices = choices if depth > 0 else {"p": ["I.x", "I.age", "abs({l})"], "b": CONDITIONS[:4]}[sort]
-    first, *rest = rng.choice(choices).split("{")
-    return f"({first}{''.join(formula(rng, part[0], depth - 1) + part[2:] for part in rest)})"
+    text, *rest = rng.choice(choices).split("{")
+    last = ""
+    for part in rest:
+        last = last if part[0] == "r" else formula(rng, part[0], depth - 1)
+        text += last + part[2:]
+    return f"({text})"
 
 
 @pytest.mark.parametrize("seed", range(FORMULAS))

@@ -60,6 +60,10 @@ struct Walk {
 
 impl Walk {
     fn invalid(&self, start: f64, end: f64, member: usize, value: f64) -> Option<Found> {
+        if self.factor == 0.0 && value.is_finite() {
+            // A shape below 0 is harmless where its factor is 0.
+            return None;
+        }
         let (length, sliver) = (end.min(self.end) - start, self.sliver.max(1e-12 * start.abs()));
         (length > sliver || value == f64::INFINITY && length < 1e3 * sliver + 1e-280).then_some((
             start + (length / 2.0).min(1e3 * sliver),
