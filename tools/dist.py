@@ -27,7 +27,13 @@ def run(*command, **options):
     return subprocess.run(command, check=True, **options)
 
 
+def forget_crate():
+    """The builds share compiled dependencies. Cargo goes by dates, so it could take one copy of ours for another."""
+    run("cargo", "clean", "--quiet", "--release", "--package", "ibmpop", cwd=ROOT)
+
+
 def build():
+    forget_crate()
     shutil.rmtree(DIST, ignore_errors=True)
     run(sys.executable, "-m", "maturin", "sdist", "--out", DIST, cwd=ROOT)
     run(sys.executable, "-m", "maturin", "build", "--release", "--locked", "--out", DIST, cwd=ROOT)
@@ -66,7 +72,6 @@ def main():
     for name in ("PYTHONPATH", "RUSTFLAGS", "CARGO_ENCODED_RUSTFLAGS", "CARGO_BUILD_RUSTFLAGS"):
         os.environ.pop(name, None)
     os.environ["PYTHONUTF8"] = "1"
-    # The builds share their compiled dependencies.
     os.environ.setdefault("CARGO_TARGET_DIR", str(ROOT / "target" / "dist"))
 
     if not options.built:
@@ -77,7 +82,9 @@ def main():
     oldest = ["--only-binary", ":all:", *oldest_dependencies()]
     trial("the wheel, with the oldest dependencies", options.oldest, wheel, *oldest)
     if not options.built:
+        forget_crate()
         trial("the source archive", sys.executable, "--no-cache-dir", *DIST.glob("*.tar.gz"))
+        forget_crate()
         trial("git", sys.executable, f"git+{ROOT.as_uri()}")
 
 
