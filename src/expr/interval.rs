@@ -197,6 +197,7 @@ impl Op {
                     .union(side(a.contains(1.0 - settles) && b.contains(1.0 - settles), Interval::point(1.0 - settles)))
                     .or_nan(a.nan && open(b) || b.nan && open(a))
             }
+            Op::Draw(..) => Interval::ALL.or_nan(true),
             _ if a.is_empty() || b.is_empty() || c.is_empty() => Interval::NAN,
             _ => self.range_of_numbers(a, b, c, grids).or_nan(a.nan | b.nan | c.nan),
         }
@@ -216,7 +217,7 @@ impl Op {
         let overlap = a.lo <= b.hi && b.lo <= a.hi;
         let same = a.lo == b.hi && b.lo == a.hi;
         match self {
-            Op::Neg | Op::Not | Op::Binade | Op::Band(_) | Op::Min | Op::Max => ends(),
+            Op::Neg | Op::Not | Op::Band(_) | Op::Min | Op::Max => ends(),
             Op::Abs => a.abs(),
             Op::Square => monotone(|x| x * x, a.abs()),
             Op::Sqrt => monotone(f64::sqrt, a.restricted(0.0, INF)),
