@@ -71,7 +71,12 @@ pub fn explain(graph: &Graph, sources: &Sources, root: Id, input: &mut dyn FnMut
         return Cause::AboveBound { rate: values[rate], bound: values[bound] };
     }
     let Some(Source { expr, args }) = source else { return Cause::Undefined("it is NaN".into()) };
-    let args = if matches!(expr.kind(), Kind::Match) { &args[..1] } else { &args[..] };
+    let args = match expr.kind() {
+        Kind::Match => &args[..1],
+        // Their arguments read a `J`, and outside the sum there is none.
+        Kind::Sum { .. } | Kind::Count { .. } | Kind::Mean => &[],
+        _ => &args[..],
+    };
     let args: Vec<_> = args.iter().filter(|(arg, _)| !matches!(arg.kind(), Kind::Int(_) | Kind::Float(_))).collect();
     let values = evaluate(graph, &args.iter().map(|arg| arg.1.id).collect::<Vec<_>>(), input);
     let shown = args.iter().map(|(arg, value)| format!("{} = {}", arg.brief(), value.ty.show(values[&value.id])));

@@ -3,7 +3,7 @@
 import ibmpop as ibm
 import polars as pl
 import pytest
-from ibmpop import I
+from ibmpop import I, J
 
 CLOSED = ibm.Table({"age": [0], "age_end": [1], "rate": [0.0]})
 MISTAKES = {
@@ -26,3 +26,26 @@ def test_a_mistake_gets_advice(advice):
     with pytest.raises((ibm.Error, TypeError), match=advice):
         model = ibm.Model([MISTAKES[advice]()], traits={"plan": ["free", "paid"]})
         model.simulate({"age": [0.0], "plan": ["free"]}, until=2, seed=1)
+
+
+NOBODY = ibm.mean(J.x * J.age, where=J.x > 5)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        ibm.death(NOBODY),
+        ibm.death(total_rate=NOBODY),
+        ibm.swap(9, set={"x": NOBODY}),
+        ibm.death(ibm.mean(J.x, where=J.x > I.x)),
+    ],
+    ids=repr,
+)
+def test_a_mean_over_nobody_is_named(event):
+    with pytest.raises(ibm.SimulationError, match="mean over nobody"):
+        ibm.Model([event], traits={"x": float}).simulate({"age": [0.0], "x": [1.0]}, until=5, seed=1)
+
+
+def test_stop_waits_for_a_mean_over_nobody():
+    model = ibm.Model([ibm.swap(at=2, set={"x": 6.0})], traits={"x": float})
+    assert model.simulate({"x": [1.0]}, until=5, stop=ibm.mean(J.x, where=J.x > 5) > 0).time == 2
