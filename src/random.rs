@@ -3,20 +3,47 @@
 //! A stream is named by a key, never by a thread or a position, and a draw is a pure function of
 //! its key and parameters. A draw on a side not taken therefore disturbs no other.
 
-use rand::{Rng, RngExt, SeedableRng, TryRng};
+use std::convert::Infallible;
+
+use rand::{Rng, RngExt, TryRng};
 use rand_distr::{Beta, Binomial, Distribution, Exp1, Gamma, Poisson, StandardNormal};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, error};
 use crate::math::{self, MAX_INT};
 
-/// The generator of the many short streams: it costs nothing to seed.
-pub type Stream = rand_xoshiro::SplitMix64;
+/// The generator of the many short streams, SplitMix64: it costs nothing to seed. It is written out here so that
+/// it inlines, and a loop over many streams vectorises.
+#[derive(Clone, Debug)]
+pub struct Stream(u64);
+
+impl TryRng for Stream {
+    type Error = Infallible;
+
+    #[inline(always)]
+    fn try_next_u64(&mut self) -> std::result::Result<u64, Infallible> {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let z = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        Ok(z ^ z >> 31)
+    }
+
+    #[inline(always)]
+    fn try_next_u32(&mut self) -> std::result::Result<u32, Infallible> {
+        Ok((self.next_u64() >> 32) as u32)
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> std::result::Result<(), Infallible> {
+        bytes.fill_with(|| self.next_u32() as u8);
+        Ok(())
+    }
+}
+
 /// The generator of a run that has one long stream.
 pub type LongStream = rand_xoshiro::Xoshiro256PlusPlus;
 
 /// The key of the child `part` of `key`.
-#[inline]
+#[inline(always)]
 pub fn mix(key: u64, part: u64) -> u64 {
     // An odd multiplier unrelated to the generator's own step keeps children off their parent's stream.
     stream(key ^ part.wrapping_add(1).wrapping_mul(0xd134_2543_de82_ef95)).next_u64()
@@ -30,7 +57,7 @@ pub fn name_key(name: &str) -> u64 {
 /// The stream of a key.
 #[inline]
 pub fn stream(key: u64) -> Stream {
-    Stream::from_seed(key.to_le_bytes())
+    Stream(key)
 }
 
 /// A seed from the operating system, fresh in every process.
@@ -45,7 +72,7 @@ pub fn key_value(key: u64) -> f64 {
 }
 
 /// Uniform on `[0, 1)`.
-#[inline]
+#[inline(always)]
 pub fn uniform(rng: &mut impl Rng) -> f64 {
     key_value(rng.next_u64()) * (1.0 / (1u64 << 53) as f64)
 }
@@ -98,14 +125,18 @@ impl Law {
     }
 
     /// The draw numbered `ordinal` under `key`; NaN if the parameters are invalid.
-    #[inline]
+    #[inline(always)]
     pub fn draw(self, ordinal: u32, a: f64, b: f64, key: f64) -> f64 {
-        let rng = &mut stream((key as i64 as u64) << 11 ^ u64::from(ordinal).wrapping_mul(0xd134_2543_de82_ef95));
-        match self {
-            Self::Bernoulli if (0.0..=1.0).contains(&a) => f64::from(u8::from(uniform(rng) < a)),
-            Self::Uniform if a <= b && (b - a).is_finite() => a + (b - a) * uniform(rng),
-            _ => self.sample(a, b, rng).unwrap_or(f64::NAN),
-        }
+        // The simplest laws have no branch, so that a column of draws vectorises.
+        let rng = &mut stream(key.to_bits() ^ mix(0, ordinal.into()));
+        let (valid, value) = match self {
+            Self::Bernoulli => ((0.0..=1.0).contains(&a), if uniform(rng) < a { 1.0 } else { 0.0 }),
+            Self::Uniform => ((a <= b) & (b - a).is_finite(), a + (b - a) * uniform(rng)),
+            // Up to this many values, the bias of scaling 53 bits is under 2^-32.
+            Self::Integers if b - a <= f64::from(1 << 21) => (a < b, a + ((b - a) * uniform(rng)).floor()),
+            _ => return self.sample(a, b, rng).unwrap_or(f64::NAN),
+        };
+        if valid { value } else { f64::NAN }
     }
 
     #[inline(never)]

@@ -73,12 +73,12 @@ pub struct Arrival<'a> {
 #[derive(Clone)]
 pub struct Effect {
     /// The new values of traits, then the size of each batch.
-    once: Evaluator,
+    pub once: Evaluator,
     /// For each batch: the age, then the traits.
-    batches: Vec<Evaluator>,
+    pub batches: Vec<Evaluator>,
     traits: Vec<f64>,
     /// For a scheduled event: its time, and its condition.
-    schedule: Option<(Evaluator, Evaluator)>,
+    pub schedule: Option<(Evaluator, Evaluator)>,
     pub trace: Trace,
 }
 

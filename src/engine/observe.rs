@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::fault;
+use super::hazard::lanes::{Lanes, Picks};
 use crate::error::{Error, Result, bail, error, number};
 use crate::expr::explain::{Cause, Sources, explain};
-use crate::expr::graph::{BIRTH, Graph, Id, Node, Var, reads};
+use crate::expr::graph::{BIRTH, Graph, Id, Node, Var, Who, reads};
 use crate::expr::lower::{Lowerer, Params, Type};
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
@@ -115,6 +116,32 @@ impl Observer {
             }
         }
         Ok(())
+    }
+
+    /// Whether any sum is observed.
+    pub fn is_on(&self) -> bool {
+        !self.weights.is_empty()
+    }
+
+    /// The fields that the sums read.
+    pub fn fields(&self) -> Vec<usize> {
+        self.watch.graph.fields(&self.watch.sums.iter().map(|sum| sum.1).collect::<Vec<_>>(), Who::J)
+    }
+
+    /// [`Observer::add_spell`] for each of the picked lanes.
+    pub fn add_spells(
+        &mut self,
+        changes: &mut [Tally],
+        fields: &[Lanes<f64>],
+        (start, stop): (&Lanes<f64>, &Lanes<f64>),
+        picks: &Picks,
+        id: impl Fn(usize) -> i64,
+    ) -> Result<()> {
+        let mut own = vec![0.0; fields.len()];
+        picks.iter().try_for_each(|lane| {
+            own.iter_mut().zip(fields).for_each(|(own, field)| *own = field[lane]);
+            self.add_spell(changes, id(lane), &own, start[lane], stop[lane])
+        })
     }
 
     /// The sums at each time, from their changes.

@@ -7,11 +7,19 @@ use pulp::{Arch, Simd, WithSimd};
 use super::graph::Var;
 use super::op::Op;
 use super::tape::{Step, Tape};
+use crate::random::Law;
 
 /// The most points in one evaluation.
 pub const LANES: usize = 128;
 /// Lanes are worked in groups of this many: one vector of the widest kind.
 const GROUP: usize = 8;
+
+/// Runs `work` compiled for the widest vectors that the machine has. Mark the closure `#[inline(always)]`, and all
+/// that it calls. The bound makes it a plain `FnOnce`; any other kind is called through a shim that is not inlined.
+#[inline(always)]
+pub fn vectorized<T>(work: impl FnOnce() -> T) -> T {
+    Arch::new().dispatch(work)
+}
 
 #[derive(Clone, Copy, Debug)]
 #[repr(align(64))]
@@ -55,6 +63,13 @@ impl Columns {
         let registers = tape.initial.iter().map(|&x| Lanes([[x; GROUP]; LANES / GROUP])).collect();
         let (tape, arch) = (tape.clone(), Arch::new());
         Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, varying_steps, spread, arch }
+    }
+
+    /// Columns in which every input varies.
+    pub fn varying(tape: &Arc<Tape>) -> Self {
+        let mut columns = Self::new(tape, |_| true);
+        columns.fix(|_| f64::NAN);
+        columns
     }
 
     #[cfg(test)]
@@ -115,11 +130,16 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
             let c = &before[step.args[2] as usize].0.as_flattened()[..len];
             let out = &mut after[0].0.as_flattened_mut()[..len];
             macro_rules! lanes {
-                ($($op:ident)*) => {
+                ($($op:ident)*; $($law:ident)*) => {
                     match step.op {
                         $(Op::$op => {
                             for k in 0..len {
                                 out[k] = Op::$op.apply(a[k], b[k], c[k], &[]);
+                            }
+                        })*
+                        $(Op::Draw(Law::$law, ordinal) => {
+                            for k in 0..len {
+                                out[k] = Law::$law.draw(ordinal, a[k], b[k], c[k]);
                             }
                         })*
                         op => {
@@ -130,7 +150,7 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                     }
                 };
             }
-            lanes!(Neg Abs Not Square Sqrt Exp Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select);
+            lanes!(Neg Abs Not Square Sqrt Exp Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select; Bernoulli Uniform Integers);
         }
     }
 }

@@ -46,13 +46,18 @@ pub(crate) enum ColumnMut<'a> {
 }
 
 impl ColumnMut<'_> {
+    /// Fills `out` with the values from `first` on.
     #[inline(always)]
-    pub fn get(&self, row: usize) -> f64 {
+    pub fn read(&self, first: usize, out: &mut [f64]) {
+        #[inline(always)]
+        fn fill<T: Copy>(values: &[T], out: &mut [f64], convert: impl Fn(T) -> f64) {
+            out.iter_mut().zip(values).for_each(|(out, &value)| *out = convert(value));
+        }
         match self {
-            Self::Bool(values) => f64::from(u8::from(values[row])),
-            Self::Int(values) => values[row] as f64,
-            Self::Float(values) => values[row],
-            Self::Category(codes) => f64::from(codes[row]),
+            Self::Bool(values) => fill(&values[first..], out, |x| f64::from(u8::from(x))),
+            Self::Int(values) => fill(&values[first..], out, |x| x as f64),
+            Self::Float(values) => fill(&values[first..], out, |x| x),
+            Self::Category(codes) => fill(&codes[first..], out, f64::from),
         }
     }
 
@@ -125,6 +130,16 @@ impl Column {
             Self::Int(values) => values.push(value as i64),
             Self::Float(values) => values.push(value),
             Self::Category { codes, .. } => codes.push(value as u32),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, more: &[f64]) {
+        match self {
+            Self::Bool(values) => values.extend(more.iter().map(|&value| value != 0.0)),
+            Self::Int(values) => values.extend(more.iter().map(|&value| value as i64)),
+            Self::Float(values) => values.extend_from_slice(more),
+            Self::Category { codes, .. } => codes.extend(more.iter().map(|&value| value as u32)),
         }
     }
 

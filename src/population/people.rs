@@ -23,6 +23,16 @@ impl Ids {
         self.listed.get(row).copied().unwrap_or(self.offset.wrapping_add(row as i64))
     }
 
+    /// Fills `out` from the ids of the rows from `first` on.
+    #[inline(always)]
+    pub fn read<T>(&self, first: usize, out: &mut [T], convert: impl Fn(i64) -> T) {
+        let listed = self.listed.get(first..).unwrap_or_default();
+        let (own, counted) = out.split_at_mut(listed.len().min(out.len()));
+        own.iter_mut().zip(listed).for_each(|(out, &id)| *out = convert(id));
+        let next = self.offset.wrapping_add((first + own.len()) as i64);
+        counted.iter_mut().enumerate().for_each(|(k, out)| *out = convert(next.wrapping_add(k as i64)));
+    }
+
     pub fn take(&self, rows: &[u32]) -> Vec<i64> {
         rows.iter().map(|&row| self.get(row as usize)).collect()
     }
@@ -118,7 +128,7 @@ impl People {
         self.traits.iter_mut().for_each(|column| column.reserve(rows));
     }
 
-    /// Adds rows that have their keys; those without listed ids count on.
+    /// Adds rows that have their keys; those without listed ids count on, and those without a death are alive.
     pub fn append(&mut self, other: &Self) {
         if !other.entry.is_empty() {
             self.entry.resize(self.len(), f64::NAN);
@@ -127,14 +137,16 @@ impl People {
         self.ids.listed.extend_from_slice(&other.ids.listed);
         self.birth.extend_from_slice(&other.birth);
         self.death.extend_from_slice(&other.death);
+        self.death.resize(self.len(), f64::NAN);
         self.cause.extend_from_slice(&other.cause);
+        self.cause.resize(self.len(), 0);
         self.parent.extend_from_slice(&other.parent);
         self.origin.extend_from_slice(&other.origin);
         self.keys.extend_from_slice(&other.keys);
         self.traits.iter_mut().zip(&other.traits).for_each(|(column, more)| column.append(more));
     }
 
-    /// [`People::append`] of several parts without ids, as one task for each column.
+    /// [`People::append`] of several parts without ids or deaths, as one task for each column.
     pub fn appenders<'a>(&'a mut self, parts: &'a [&'a Self]) -> Vec<Box<dyn FnOnce() + Send + 'a>> {
         fn task<'a, T: Copy + Send + Sync>(
             column: &'a mut Vec<T>,
@@ -147,9 +159,11 @@ impl People {
             })
         }
         let (mut rows, entry) = (self.len(), &mut self.entry);
+        let total = rows + parts.iter().map(|part| part.len()).sum::<usize>();
+        let (death, cause) = (&mut self.death, &mut self.cause);
         let mut tasks = vec![
             task(&mut self.birth, parts, |part| &part.birth),
-            task(&mut self.death, parts, |part| &part.death),
+            Box::new(move || death.resize(total, f64::NAN)),
             task(&mut self.parent, parts, |part| &part.parent),
             task(&mut self.keys, parts, |part| &part.keys),
             Box::new(move || {
@@ -163,10 +177,7 @@ impl People {
         for (k, column) in self.traits.iter_mut().enumerate() {
             tasks.push(Box::new(move || parts.iter().for_each(|part| column.append(&part.traits[k]))));
         }
-        tasks.extend([
-            task(&mut self.cause, parts, |part| &part.cause),
-            task(&mut self.origin, parts, |part| &part.origin),
-        ]);
+        tasks.extend([Box::new(move || cause.resize(total, 0)), task(&mut self.origin, parts, |part| &part.origin)]);
         tasks
     }
 
@@ -194,8 +205,8 @@ impl People {
         self.ids.offset += rows as i64;
         self.entry.drain(..rows.min(self.entry.len()));
         self.birth.drain(..rows);
-        self.death.drain(..rows);
-        self.cause.drain(..rows);
+        self.death.drain(..rows.min(self.death.len()));
+        self.cause.drain(..rows.min(self.cause.len()));
         self.parent.drain(..rows);
         self.origin.drain(..rows);
         self.traits.iter_mut().for_each(|column| column.drop_first(rows));

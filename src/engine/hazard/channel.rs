@@ -1,6 +1,8 @@
 //! Rates taken apart into channels: each a factor fixed for the individual, times a shape.
 
+use super::LETHAL;
 use super::shape::{Clock, Shape, Span, is_discrete};
+use super::shelf::Paging;
 use crate::expr::factor::{self, Product, Rules};
 use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
 use crate::expr::interval::Interval;
@@ -18,8 +20,8 @@ pub struct Rate {
     pub tag: usize,
     pub root: Id,
     pub salt: u64,
-    /// Whether it ends the life, so that later channels need look no further.
-    pub lethal: bool,
+    /// What an alarm says of it: [`LETHAL`] if it is, and bits of the caller's own.
+    pub code: u64,
 }
 
 /// One stream of candidates, for one or more rates.
@@ -33,6 +35,7 @@ pub struct Channel {
     /// The shape of each member.
     pub shapes: Evaluator,
     pub clocks: Vec<Clock>,
+    pub paging: Paging,
     pub params: usize,
     pub discrete: usize,
     /// Whether the factor holds an exponential, which can underflow where the whole rate does not.
@@ -143,6 +146,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
         salt,
         fixed,
         shapes,
+        paging: Paging::new(shape.clocks.first(), span),
         clocks: shape.clocks,
         params: shape.params.len(),
         discrete: shape.discrete,
@@ -153,7 +157,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
 /// The channels of `rates`, in units with the lethal ones first.
 pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>, Vec<Unit>) {
     let mut rates = rates.to_vec();
-    rates.sort_by_key(|rate| !rate.lethal);
+    rates.sort_by_key(|rate| rate.code & LETHAL == 0);
     // Each group is several rates of one term each, or one rate of several terms.
     let mut groups: Vec<(Option<_>, Vec<(Rate, Term)>)> = Vec::new();
     for &rate in &rates {
@@ -182,5 +186,6 @@ pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>,
         channels.extend(wholes.map(|whole| channel(graph, &[whole], 0, span, false)));
         units.push(Unit { main: start..middle, spare: middle..channels.len() });
     }
+    (0..).zip(&mut channels).for_each(|(number, channel)| channel.paging.key = crate::random::mix(0, number));
     (channels, units)
 }

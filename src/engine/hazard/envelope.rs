@@ -9,42 +9,83 @@ const MAX_CELLS: usize = 1 << 18;
 const MAX_POLES: usize = 4;
 /// A stretch ends where its integral passes this, because later cells would be lost in its rounding.
 const MAX_INTEGRAL: f64 = 1e7;
+/// No cell holds this much of the integral, and no draw asks for more.
+pub const MAX_MASS: f64 = 1e290;
 
+/// Bounded cells come in stretches. Each ends in a barrier: a cell, perhaps of no width, that stops every draw.
 #[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
 pub struct Cell {
     pub start: f64,
     pub end: f64,
-    /// A level under this is accepted unseen, where there is one member.
-    pub low: f64,
     pub high: f64,
-    /// The cells of its stretch; none unless the cell is bounded.
-    stretch: (u32, u32),
+    /// A level under this share of `high` is accepted unseen, where there is one member.
+    pub sure: f64,
+    /// One over `high`; 0 for a barrier.
+    inverse: f64,
+    /// The integral of `high` from the start of the stretch to the cell's start and to its end.
+    before: f64,
+    after: f64,
+    /// The cell that ends the stretch.
+    barrier: u32,
+}
+
+impl Cell {
+    fn barrier(start: f64, end: f64) -> Self {
+        Self { start, end, high: 0.0, sure: 0.0, inverse: 0.0, before: 0.0, after: f64::INFINITY, barrier: 0 }
+    }
+
+    #[inline(always)]
+    pub fn is_barrier(&self) -> bool {
+        self.after == f64::INFINITY
+    }
+}
+
+/// The cell at each of equal steps, which is the one looked for or the one before it nearly always.
+#[derive(Clone, Debug)]
+struct Guide {
+    cells: Box<[u32]>,
+    steps_per_unit: f64,
+}
+
+impl Guide {
+    /// For values from 0 to `length`, where `passed` tells whether a value lies beyond a cell.
+    fn new(cells: std::ops::Range<usize>, length: f64, passed: impl Fn(usize, f64) -> bool) -> Self {
+        let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
+        let (steps_per_unit, mut cell) = (steps as f64 / length, cells.start);
+        let guide = (0..=steps).map(|step| {
+            // A hair to the right, so that a jump on a step of the guide needs no second look.
+            let value = (step as f64 + 1e-6) / steps_per_unit;
+            cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
+            cell as u32
+        });
+        Self { cells: guide.collect(), steps_per_unit }
+    }
+
+    #[inline(always)]
+    fn get(&self, value: f64) -> usize {
+        let (step, last) = (value * self.steps_per_unit, self.cells.len() - 1);
+        // The low bits of the sum are the nearest int, which saves a saturating cast.
+        let step = (step - 0.499_999_9 + crate::math::ROUNDER).to_bits().wrapping_sub(crate::math::ROUNDER.to_bits());
+        self.cells[step.min(last as u64) as usize] as usize
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Envelope {
-    cells: Vec<Cell>,
-    /// The integral of `high` from the start of each cell's stretch to the cell's end.
-    integrals: Vec<f64>,
+    cells: Box<[Cell]>,
+    start: f64,
+    end: f64,
+    /// By the clock.
+    along: Guide,
+    /// By the square root of the integral, in the stretch with the most cells. The root spreads out the
+    /// young ages of a life table.
+    within: Guide,
+    /// Why each barrier of some width is one.
     pub verdicts: Vec<Verdict>,
     /// Where there are several members, for each cell and member: the level under which that member
     /// is accepted unseen, and the level at which the next member starts.
     levels: Vec<(f64, f64)>,
-    /// The cell at each of equal steps from `start`.
-    guide: Vec<u32>,
-    start: f64,
-    end: f64,
-    steps_per_unit: f64,
-}
-
-/// Where a draw comes to rest.
-pub enum Advance {
-    /// On a candidate, in this cell.
-    Candidate(f64, usize),
-    /// In this cell, which is not bounded.
-    Barrier(usize),
-    /// At the end of a stretch, without a candidate.
-    Passed(f64),
 }
 
 /// Appends the levels of each member on the probe's last box.
@@ -56,6 +97,13 @@ pub fn stack_levels(probe: &Probe, levels: &mut Vec<(f64, f64)>) {
         base += high;
         (certain, base)
     }));
+}
+
+/// The member whose share holds `level`, and where that share starts and stops being certain.
+#[inline(always)]
+pub fn member_at(levels: &[(f64, f64)], level: f64) -> (usize, f64, f64) {
+    let member = levels.partition_point(|share| share.1 <= level).min(levels.len() - 1);
+    (member, member.checked_sub(1).map_or(0.0, |before| levels[before].1), levels[member].0)
 }
 
 impl Envelope {
@@ -70,17 +118,33 @@ impl Envelope {
             }
             let own = levels.len();
             stack_levels(probe, &mut levels);
-            let (low, high) =
-                if verdict == Verdict::Bounded { (levels[own].0, levels[own + members - 1].1) } else { (0.0, 0.0) };
-            let alike = verdicts.last() == Some(&verdict)
-                && (verdict != Verdict::Bounded || levels[own - members..own] == levels[own..]);
+            let (low, high) = (levels[own].0, levels[own + members - 1].1);
+            if verdict == Verdict::Bounded && !(high * (end - start) < MAX_MASS / 2.0) {
+                verdict = Verdict::Alone;
+            }
+            let bounded = verdict == Verdict::Bounded;
+            let open = cells.last().filter(|last| !last.is_barrier());
+            let before = open.map_or(0.0, |last| last.before + last.high * (last.end - last.start));
+            let alike = if bounded { open.is_some() && levels[own - members..own] == levels[own..] } else { true };
             match cells.last_mut() {
-                Some(last) if alike && (low == high || verdict != Verdict::Bounded) => {
+                Some(last) if alike && verdicts.last() == Some(&verdict) => {
                     last.end = to;
                     levels.truncate(own);
                 }
+                _ if bounded => {
+                    let full = before * fineness.scale > MAX_INTEGRAL;
+                    if full {
+                        cells.push(Cell::barrier(from, from));
+                        verdicts.push(Verdict::Alone);
+                        levels.extend_from_within(own..);
+                    }
+                    let (before, inverse) = (if full { 0.0 } else { before }, high.recip().min(f64::MAX));
+                    let sure = if low == high { 1.0 } else { low / high };
+                    cells.push(Cell { start: from, end: to, high, sure, inverse, before, after: 0.0, barrier: 0 });
+                    verdicts.push(verdict);
+                }
                 _ => {
-                    cells.push(Cell { start: from, end: to, low, high, stretch: (0, 0) });
+                    cells.push(Cell::barrier(from, to));
                     verdicts.push(verdict);
                 }
             }
@@ -88,29 +152,15 @@ impl Envelope {
                 break;
             }
         }
-        let (mut integrals, mut first, mut integral) = (Vec::with_capacity(cells.len()), 0, 0.0);
-        for k in 0..cells.len() {
-            integral += cells[k].high * (cells[k].end - cells[k].start);
-            integrals.push(integral);
-            let bounded = |k: usize| verdicts.get(k) == Some(&Verdict::Bounded);
-            if !bounded(k) || !bounded(k + 1) || integral * fineness.scale > MAX_INTEGRAL {
-                let stretch = if bounded(k) { (first as u32, k as u32 + 1) } else { (0, 0) };
-                cells[first..=k].iter_mut().for_each(|cell| cell.stretch = stretch);
-                (first, integral) = (k + 1, 0.0);
-            }
-        }
-        let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
-        let steps_per_unit = steps as f64 / (end - start);
-        let mut cell = 0;
-        let guide = (0..=steps).map(|step| {
-            // A hair to the right, so that a jump on a step of the guide needs no second look.
-            let x = start + (step as f64 + 1e-6) / steps_per_unit;
-            cell += cells[cell..cells.len() - 1].iter().take_while(|cell| cell.end <= x).count();
-            cell as u32
-        });
-        let guide = guide.collect();
-        levels.truncate(if members > 1 { levels.len() } else { 0 });
-        Ok(Self { cells, integrals, verdicts, levels, guide, start, end, steps_per_unit })
+        cells.push(Cell::barrier(end, end));
+        verdicts.push(Verdict::Alone);
+        levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
+        let longest = link(&mut cells);
+        // A last cell with a huge rate would squeeze all the others into one step.
+        let total = cells[longest.end - 1].before.clamp(f64::MIN_POSITIVE, 256.0);
+        let within = Guide::new(longest, total.sqrt(), |k, root| cells[k].after <= root * root);
+        let along = Guide::new(0..cells.len() - 1, end - start, |k, x| cells[k].end <= start + x);
+        Ok(Self { cells: cells.into(), start, end, along, within, verdicts, levels })
     }
 
     #[inline(always)]
@@ -119,12 +169,7 @@ impl Envelope {
     }
 
     pub fn size(&self) -> usize {
-        self.cells.len() + self.levels.len() / 4
-    }
-
-    #[inline(always)]
-    pub fn cell(&self, k: usize) -> &Cell {
-        &self.cells[k]
+        2 * self.cells.len() + self.levels.len() / 4
     }
 
     /// The levels of the members in a cell; none where there is one member.
@@ -133,35 +178,50 @@ impl Envelope {
         self.levels.get(k * members..(k + 1) * members).unwrap_or_default()
     }
 
+    /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
+    /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
     #[inline(always)]
-    fn locate(&self, x: f64) -> usize {
-        let step = (((x - self.start) * self.steps_per_unit) as i64 as usize).min(self.guide.len() - 1);
-        let k = self.guide[step] as usize;
-        let k = k + usize::from(x >= self.cells[k].end);
-        match self.cells.get(k) {
-            Some(cell) if cell.start <= x && x < cell.end => k,
-            _ => self.cells.partition_point(|cell| cell.end <= x).min(self.cells.len() - 1),
+    pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
+        let cells = &*self.cells;
+        let mut first = self.along.get(x - self.start);
+        first += usize::from(x >= cells[first].end);
+        if !cells.get(first).is_some_and(|cell| cell.start <= x && x < cell.end) {
+            first = self.search(0..cells.len(), |cell| cell.end <= x);
         }
+        let from = &cells[first];
+        let target = from.before + from.high * (x - from.start) + mass;
+        let mut k = self.within.get(target.sqrt());
+        k += usize::from(target >= cells[k].after);
+        if !cells
+            .get(k)
+            .is_some_and(|cell| cell.barrier == from.barrier && cell.before <= target && target < cell.after)
+        {
+            k = self.search(first..from.barrier as usize, |cell| cell.after <= target);
+        }
+        let cell = &cells[k];
+        (cell.start + (target - cell.before) * cell.inverse, k, cell)
     }
 
-    /// Goes from `x` until the integral of the bound has grown by `mass`.
-    #[inline(always)]
-    pub fn advance(&self, x: f64, mass: f64) -> Advance {
-        let k = self.locate(x);
-        let cell = &self.cells[k];
-        let (first, stop) = (cell.stretch.0 as usize, cell.stretch.1 as usize);
-        // The first cell is crossed apart, so that what lies before `x` costs no precision.
-        let beyond = mass - cell.high * (cell.end - x);
-        if stop == 0 {
-            return Advance::Barrier(k);
-        } else if beyond < 0.0 {
-            return Advance::Candidate(x + mass / cell.high, k);
-        }
-        let target = self.integrals[k] + beyond;
-        let k = first + self.integrals[first..stop].partition_point(|&integral| integral <= target);
-        if k == stop {
-            return Advance::Passed(self.cells[stop - 1].end);
-        }
-        Advance::Candidate(self.cells[k].start + (target - self.integrals[k - 1]) / self.cells[k].high, k)
+    #[cold]
+    fn search(&self, cells: std::ops::Range<usize>, passed: impl Fn(&Cell) -> bool) -> usize {
+        cells.start + self.cells[cells].partition_point(passed)
     }
+}
+
+/// Completes the integrals and the barrier of each cell, and returns the stretch with the most cells.
+fn link(cells: &mut [Cell]) -> std::ops::Range<usize> {
+    let (mut first, mut longest) = (0, 0..0);
+    for stretch in cells.split_inclusive_mut(Cell::is_barrier) {
+        let (end, mut integral) = (first + stretch.len(), 0.0);
+        for cell in stretch {
+            (cell.before, cell.barrier) = (integral, end as u32 - 1);
+            if !cell.is_barrier() {
+                integral += cell.high * (cell.end - cell.start);
+                cell.after = integral;
+            }
+        }
+        longest = if end - first > longest.len() { first..end } else { longest };
+        first = end;
+    }
+    longest
 }

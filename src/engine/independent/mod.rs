@@ -4,12 +4,15 @@
 //! and its children join the back of a queue. The queue is worked in waves of blocks whose sizes are
 //! fixed, so the order of the rows, and of every sum, is the same on any number of threads.
 
-mod life;
+mod deeds;
+mod lives;
+mod worker;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::control::{Pulse, Team};
 use super::effect::Effect;
+use super::hazard::lanes::LANES;
 use super::observe::Observer;
 use super::options::Keep;
 use super::{Counts, Job, Outcome};
@@ -20,11 +23,14 @@ use crate::math::Tally;
 use crate::model::event::When;
 use crate::population::history::{History, Record};
 use crate::population::people::People;
-use life::{Block, Worker};
+use lives::Block;
+use worker::Worker;
 
 /// The rows in a block, and the blocks in a wave.
 const BLOCK: usize = 2048;
-const WAVE: usize = 128;
+const WAVE: usize = 64;
+/// About how many arrivals one lane draws.
+const PIECE: usize = 32;
 
 /// What one block of a wave produces.
 #[derive(Default)]
@@ -33,6 +39,30 @@ struct Harvest {
     log: Vec<Record>,
     /// What this block has added to the observed sums, over all waves.
     observed: Vec<Tally>,
+    /// How many of the newcomers and records have been counted against the limits.
+    counted: (usize, usize),
+}
+
+impl Harvest {
+    /// Counts what has been added against the limits, now and then.
+    #[inline]
+    fn count(&mut self, shared: &Shared) -> Result<()> {
+        let (held, counted) = ((self.newcomers.len(), self.log.len()), self.counted);
+        if held.0 + held.1 >= counted.0 + counted.1 + BLOCK {
+            self.counted = held;
+            shared.grow(held.0 - counted.0, held.1.saturating_sub(counted.1))?;
+        }
+        Ok(())
+    }
+}
+
+/// Part of the arrivals of one entry event: those in some of the equal pieces into which it cuts the run.
+struct Slice {
+    /// The event's position among the entries, and among the rules.
+    entry: usize,
+    tag: usize,
+    pieces: std::ops::Range<u64>,
+    of: u64,
 }
 
 /// What the threads of a run share.
@@ -57,27 +87,34 @@ impl Shared<'_> {
             self.job.room.check(rows, records)
         }
     }
+
+    /// Refuses a batch of newcomers for which there is no room.
+    fn fits(&self, rows: usize) -> Result<()> {
+        let rows = rows.min(usize::MAX >> 16);
+        self.grow(rows, 0).map(|()| _ = self.rows.fetch_sub(rows, Relaxed))
+    }
 }
 
 pub struct Independent {
     workers: Vec<Worker>,
     harvests: Vec<Harvest>,
-    /// Each entry event, and into how many slices of time its arrivals are cut.
+    /// Each entry event, and into how many pieces of time its arrivals are cut.
     entries: Vec<(usize, u64)>,
 }
 
 impl Independent {
     pub fn new(job: &Job, effects: Vec<Effect>, observer: &Observer) -> Self {
         let span = job.span;
-        let slices = |rate| {
+        let pieces = |rate| {
             let mut rate = Evaluator::new(&job.model.graph, &[rate]);
             let time = |k: u8| span.start + (f64::from(k) + 0.382) / 16.0 * (span.until - span.start);
             let total: f64 = (0..16).map(|k| rate.at(|_: Var| time(k)).max(0.0)).sum();
-            (total / 16.0 * (span.until - span.start) / BLOCK as f64).ceil().clamp(1.0, 1e12) as u64
+            let expected = total / 16.0 * (span.until - span.start);
+            (expected / PIECE as f64).max(expected.min(LANES as f64)).ceil().clamp(1.0, 1e14) as u64
         };
         let entries = job.model.rules.iter().enumerate().filter(|(_, rule)| rule.is_entry());
         let entries =
-            entries.map(|(k, rule)| (k, if let When::TotalRate(rate) = rule.timing { slices(rate) } else { 1 }));
+            entries.map(|(k, rule)| (k, if let When::TotalRate(rate) = rule.timing { pieces(rate) } else { 1 }));
         Self {
             workers: vec![Worker::new(job, effects, observer.clone())],
             harvests: Vec::new(),
@@ -90,8 +127,15 @@ impl Independent {
         self.workers.iter_mut().for_each(Worker::reset);
         self.harvests.iter_mut().for_each(|harvest| harvest.observed.clear());
         let entries = self.entries.clone();
-        let mut slices = entries.iter().flat_map(|&(rule, count)| (0..count).map(move |slice| (rule, slice, count)));
-        let mut awaited = entries.iter().map(|entry| entry.1 as f64 * BLOCK as f64).sum::<f64>();
+        let mut slices = entries.iter().enumerate().flat_map(|(entry, &(tag, of))| {
+            (0..of).step_by(LANES).map(move |first| Slice {
+                entry,
+                tag,
+                pieces: first..of.min(first + LANES as u64),
+                of,
+            })
+        });
+        let mut awaited = entries.iter().map(|entry| entry.1 as f64 * PIECE as f64).sum::<f64>();
         let mut survivors = history.people.like();
         let (mut next, mut done, mut records) = (0, 0.0, history.log.iter().map(Vec::len).sum());
         loop {
@@ -107,9 +151,9 @@ impl Independent {
                 if wave.is_empty() {
                     break;
                 }
-                awaited -= (wave.len() * BLOCK) as f64;
+                awaited -= wave.iter().map(|slice| slice.pieces.clone().count() * PIECE).sum::<usize>() as f64;
                 self.hire(people, wave.len(), team);
-                team.each(&mut self.workers, wave.iter().zip(&mut self.harvests), |worker, (&slice, harvest)| {
+                team.each(&mut self.workers, wave.iter().zip(&mut self.harvests), |worker, (slice, harvest)| {
                     worker.enter(&shared, slice, harvest, &mut Pulse::new(team.control))
                 })?;
                 wave.len()
@@ -152,6 +196,7 @@ impl Independent {
         });
         for harvest in &mut self.harvests[..blocks] {
             harvest.newcomers.drop_first(harvest.newcomers.len());
+            harvest.counted = (0, 0);
             harvest.log.clear();
             if harvest.observed.is_empty() {
                 self.workers[0].observer.reset(&mut harvest.observed);
@@ -208,7 +253,7 @@ impl Independent {
 
     fn outcome(&mut self, job: &Job) -> Outcome {
         let mut counts = Counts::new(job.model.rules.len());
-        self.workers.iter().for_each(|worker| worker.add_counts(&mut counts));
+        self.workers.iter_mut().for_each(|worker| worker.add_counts(job, &mut counts));
         let observer = &self.workers[0].observer;
         let mut changes = Vec::new();
         observer.reset(&mut changes);
