@@ -12,6 +12,12 @@ pub const ROUNDER: f64 = 6_755_399_441_055_744.0;
 const LN2_HIGH: f64 = f64::from_bits(std::f64::consts::LN_2.to_bits() & !0xffff_ffff);
 const LN2_LOW: f64 = 4.749_325_039_031_672_6e-7;
 
+/// The int nearest to `x`, which is cheaper than a cast and vectorises. It is huge if `x` is negative, huge or NaN.
+#[inline(always)]
+pub fn index(x: f64) -> usize {
+    usize::try_from((x + ROUNDER).to_bits().wrapping_sub(ROUNDER.to_bits())).unwrap_or(usize::MAX)
+}
+
 /// e to the power `x`: the Taylor series of the remainder after taking out a power of two.
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {

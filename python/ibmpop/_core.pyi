@@ -9,7 +9,7 @@ __version__: str
 
 Column: TypeAlias = NDArray[Any] | tuple[NDArray[Any], list[str]]
 Population: TypeAlias = tuple[int, list[tuple[str, Column]]]
-Taken: TypeAlias = tuple[str, NDArray[Any], list[str] | None]
+Taken: TypeAlias = tuple[str, NDArray[Any], list[str | None] | None]
 Named: TypeAlias = list[tuple[str, Expr]]
 Part: TypeAlias = tuple[int, bool, int, int, list[Named]]
 Progress: TypeAlias = Callable[[float], None] | None

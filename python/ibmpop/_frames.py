@@ -15,6 +15,8 @@ from ibmpop._errors import DataError
 
 NO_ID = np.iinfo(np.int64).min
 _NO_LABEL = np.iinfo(np.uint32).max
+# Within these limits, a pass for each label is faster than one gather.
+_FEW_LABELS, _MANY_ROWS = 7, 50_000
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
@@ -77,12 +79,22 @@ def to_native(column: pl.Series) -> _core.Column | None:
     return column.cast(pl.Float64).to_numpy() if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) else None
 
 
-def _ids(name: str, values: Any) -> pl.Series:
-    missing = values == NO_ID
-    nulls = int(np.count_nonzero(missing))
-    if missing[:nulls].all():
-        return pl.Series(name, dtype=pl.Int64).clear(nulls).append(pl.Series(values[nulls:]))
-    return pl.select(pl.when(~pl.Series(missing)).then(pl.Series(name, values))).to_series()
+def _ids(name: str, values: Any, height: int) -> pl.Series:
+    """Ids that may start late."""
+    column = pl.Series(name, values)
+    if len(values) and values.min() == NO_ID:
+        column = column.zip_with(pl.Series(values != NO_ID), column.clear(1))
+    return column.clear(height - len(values)).append(column) if height > len(values) else column
+
+
+def _enum(name: str, codes: Any, labels: list[str | None]) -> pl.Series:
+    choices = pl.Series(name, labels, dtype=pl.Enum([label for label in dict.fromkeys(labels) if label is not None]))
+    if len(labels) > _FEW_LABELS or len(codes) < _MANY_ROWS:
+        return choices.gather(pl.Series(codes))
+    column = choices[:1]
+    for code in range(1, len(labels)):
+        column = choices[code : code + 1].zip_with(pl.Series(codes == code), column)
+    return column
 
 
 def from_native(
@@ -92,9 +104,9 @@ def from_native(
     made: list[pl.Series] = []
     for name, values, labels in columns:
         if labels is not None:
-            made.append(pl.Series(name, [*labels, None], dtype=pl.Enum(labels)).gather(pl.Series(values)))
+            made.append(_enum(name, values, labels))
         elif name in ids:
-            made.append(_ids(name, values))
+            made.append(_ids(name, values, len(made[0])))
         else:
             column = pl.Series(name, values, nan_to_null=nulls if isinstance(nulls, bool) else name in nulls)
             missing = len(made[0]) - len(column) if made else 0

@@ -142,6 +142,18 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                                 out[k] = Law::$law.draw(ordinal, a[k], b[k], c[k]);
                             }
                         })*
+                        Op::Find(grid) if tape.grids[grid as usize].counts_on() => {
+                            let grid = &*tape.grids[grid as usize];
+                            for k in 0..len {
+                                out[k] = grid.find_by_counting(a[k]);
+                            }
+                        }
+                        Op::Cell(grid) => {
+                            let grid = &*tape.grids[grid as usize];
+                            for k in 0..len {
+                                out[k] = grid.cell([a[k], b[k], c[k]]);
+                            }
+                        }
                         op => {
                             for k in 0..self.len {
                                 out[k] = op.apply(a[k], b[k], c[k], &tape.grids);

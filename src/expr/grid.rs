@@ -1,6 +1,7 @@
 //! Constant numbers that operations read: edges, keys, knots, cells and weights.
 
 use super::interval::Interval;
+use crate::math;
 
 /// A dense array of up to three dimensions, in row-major order. NaN is a missing cell.
 #[derive(Debug)]
@@ -51,22 +52,34 @@ impl Grid {
 
     #[inline]
     pub fn find(&self, x: f64) -> f64 {
-        let guess = (x - self.hull.lo) as i64 as usize;
-        let at = if self.values.get(guess) == Some(&x) { guess } else { self.values.partition_point(|&key| key < x) };
+        if self.counts_on() {
+            return self.find_by_counting(x);
+        }
+        let at = self.values.partition_point(|&key| key < x);
         let found = if self.values.get(at) == Some(&x) { at } else { self.values.len() };
         if x.is_nan() { x } else { found as i64 as f64 }
     }
 
-    #[inline]
-    pub fn cell(&self, index: [f64; 3]) -> f64 {
-        let mut at = 0;
-        for (i, size) in index.into_iter().zip(self.shape) {
-            if !(i >= 0.0 && i < size as i64 as f64) {
-                return f64::NAN;
-            }
-            at = at * size + i as i64 as usize;
-        }
-        self.values[at]
+    /// Whether sorted keys are consecutive ints.
+    #[inline(always)]
+    pub fn counts_on(&self) -> bool {
+        self.whole && self.hull.hi - self.hull.lo + 1.0 == self.values.len() as i64 as f64
+    }
+
+    /// [`Grid::find`] among keys that [count on](Grid::counts_on).
+    #[inline(always)]
+    pub fn find_by_counting(&self, x: f64) -> f64 {
+        if (x < self.hull.lo) | (x > self.hull.hi) | (x.floor() < x) { self.values.len() as i64 as f64 } else { x - self.hull.lo }
+    }
+
+    /// The value at ints. It has no branch, so that it vectorises.
+    #[inline(always)]
+    pub fn cell(&self, [i, j, k]: [f64; 3]) -> f64 {
+        let [rows, columns, layers] = [self.shape[0] as f64, self.shape[1] as f64, self.shape[2] as f64];
+        let inside = (i >= 0.0) & (i < rows) & (j >= 0.0) & (j < columns) & (k >= 0.0) & (k < layers);
+        let Some(last) = self.values.len().checked_sub(1) else { return f64::NAN };
+        let value = self.values[math::index((i * columns + j) * layers + k).min(last)];
+        if inside { value } else { f64::NAN }
     }
 
     pub fn interpolate(&self, at: f64) -> f64 {

@@ -203,7 +203,7 @@ impl Population {
         let (death, entry) = (self.times("death", true)?, self.times("entry", true)?.unwrap_or_default());
         let parent = self.ids("parent")?;
         let ids = self.unique_ids(parent.as_deref().unwrap_or_default())?;
-        let (parent, dead) = (parent.unwrap_or_else(|| vec![NO_ID; size]), death.is_some());
+        let (parent, dead) = (parent.unwrap_or_default(), death.is_some());
         let (death, cause, origin) = (death.unwrap_or_else(|| vec![f64::NAN; size]), vec![0; size], vec![0; size]);
         let people = People { ids, birth, death, cause, entry, parent, origin, keys: Vec::new(), traits };
         if dead || !people.entry.is_empty() {

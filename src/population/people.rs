@@ -59,6 +59,7 @@ pub struct People {
     pub cause: Vec<u16>,
     /// NaN for whoever did not enter. It may stop short, or be empty, where the rest is NaN.
     pub entry: Vec<f64>,
+    /// The parents of the last rows; the others have none.
     pub parent: Vec<i64>,
     /// The label of the event that brought each row; 0 for the input.
     pub origin: Vec<u16>,
@@ -66,6 +67,13 @@ pub struct People {
     pub keys: Vec<u64>,
     /// The latest values.
     pub traits: Vec<Column>,
+}
+
+fn append_parents(parents: &mut Vec<i64>, more: &People) {
+    if !parents.is_empty() {
+        parents.resize(parents.len() + more.len() - more.parent.len(), NO_ID);
+    }
+    parents.extend_from_slice(&more.parent);
 }
 
 impl People {
@@ -101,6 +109,12 @@ impl People {
         }
     }
 
+    /// The id of a row's parent, or `NO_ID`.
+    #[inline]
+    pub fn parent(&self, row: usize) -> i64 {
+        (row + self.parent.len()).checked_sub(self.len()).map_or(NO_ID, |at| self.parent[at])
+    }
+
     fn key(&self, row: usize) -> u64 {
         (row + self.keys.len()).checked_sub(self.len()).map_or(self.ids.get(row) as u64, |at| self.keys[at])
     }
@@ -114,7 +128,9 @@ impl People {
         self.birth.push(newcomer.birth);
         self.death.push(f64::NAN);
         self.cause.push(0);
-        self.parent.push(newcomer.parent);
+        if newcomer.parent != NO_ID || !self.parent.is_empty() {
+            self.parent.push(newcomer.parent);
+        }
         self.origin.push(newcomer.origin);
         self.traits.iter_mut().zip(newcomer.traits).for_each(|(column, &value)| column.push(value));
     }
@@ -140,7 +156,7 @@ impl People {
         self.death.resize(self.len(), f64::NAN);
         self.cause.extend_from_slice(&other.cause);
         self.cause.resize(self.len(), 0);
-        self.parent.extend_from_slice(&other.parent);
+        append_parents(&mut self.parent, other);
         self.origin.extend_from_slice(&other.origin);
         self.keys.extend_from_slice(&other.keys);
         self.traits.iter_mut().zip(&other.traits).for_each(|(column, more)| column.append(more));
@@ -160,11 +176,11 @@ impl People {
         }
         let (mut rows, entry) = (self.len(), &mut self.entry);
         let total = rows + parts.iter().map(|part| part.len()).sum::<usize>();
-        let (death, cause) = (&mut self.death, &mut self.cause);
+        let (death, cause, parent) = (&mut self.death, &mut self.cause, &mut self.parent);
         let mut tasks = vec![
             task(&mut self.birth, parts, |part| &part.birth),
             Box::new(move || death.resize(total, f64::NAN)),
-            task(&mut self.parent, parts, |part| &part.parent),
+            Box::new(move || parts.iter().for_each(|part| append_parents(parent, part))),
             task(&mut self.keys, parts, |part| &part.keys),
             Box::new(move || {
                 for part in parts {
@@ -190,7 +206,7 @@ impl People {
             death: take(&self.death, rows),
             cause: take(&self.cause, rows),
             entry: entries.map(|&row| self.entry[row as usize]).collect(),
-            parent: take(&self.parent, rows),
+            parent: rows.iter().map(|&row| self.parent(row as usize)).skip_while(|&id| id == NO_ID).collect(),
             origin: take(&self.origin, rows),
             keys: rows.iter().map(|&row| self.key(row as usize)).collect(),
             traits: self.traits.iter().map(|column| column.take(rows)).collect(),
@@ -207,7 +223,7 @@ impl People {
         self.birth.drain(..rows);
         self.death.drain(..rows.min(self.death.len()));
         self.cause.drain(..rows.min(self.cause.len()));
-        self.parent.drain(..rows);
+        self.parent.drain(..self.parent.len().saturating_sub(left));
         self.origin.drain(..rows);
         self.traits.iter_mut().for_each(|column| column.drop_first(rows));
     }

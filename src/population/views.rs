@@ -182,9 +182,9 @@ impl History {
             .with("birth", people.birth.clone())
             .with("death", people.death.clone())
             .with("cause", self.named(people.cause.iter().copied()))
-            .with("entry", rows.map(|row| people.entry(row)).collect::<Vec<_>>())
+            .with("entry", rows.clone().map(|row| people.entry(row)).collect::<Vec<_>>())
             .with("out", self.out())
-            .with("parent", people.parent.clone());
+            .with("parent", rows.map(|row| people.parent(row)).collect::<Vec<_>>());
         self.with_traits(frame, people.traits.clone())
     }
 
@@ -236,7 +236,7 @@ impl History {
         let mut add = |time, row, partner, label| all.push(Occurrence { time, row, partner, label });
         for (row, (&origin, &cause)) in people.origin.iter().zip(&people.cause).enumerate() {
             match trace(origin) {
-                Trace::Births => add(people.arrival(row), row_of(people.parent[row]), NOBODY, origin),
+                Trace::Births => add(people.arrival(row), row_of(people.parent(row)), NOBODY, origin),
                 Trace::Entries => add(people.arrival(row), row as u32, NOBODY, origin),
                 _ => {}
             }

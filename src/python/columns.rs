@@ -36,8 +36,13 @@ pub fn population((size, columns): GivenPopulation) -> Population {
     columns.into_iter().fold(Population::new(size), |population, (name, column)| population.with(&name, column))
 }
 
-/// A column as Python takes it: its name, its values, and the labels of a category.
-pub type Taken<'py> = (String, Bound<'py, PyAny>, Option<Vec<String>>);
+/// A column as Python takes it: its name, its values, and for a category the label of each code, if it has one.
+pub type Taken<'py> = (String, Bound<'py, PyAny>, Option<Vec<Option<String>>>);
+
+/// The labels of a category, and then the null.
+pub fn named(labels: &[String]) -> Option<Vec<Option<String>>> {
+    Some(labels.iter().cloned().map(Some).chain([None]).collect())
+}
 
 /// Moves the columns into arrays. The null of a category becomes the code after its last label.
 pub fn frame(py: Python<'_>, frame: Frame) -> Vec<Taken<'_>> {
@@ -47,7 +52,7 @@ pub fn frame(py: Python<'_>, frame: Frame) -> Vec<Taken<'_>> {
         Column::Float(values) => (name, values.into_pyarray(py).into_any(), None),
         Column::Category { mut codes, labels } => {
             codes.iter_mut().for_each(|code| *code = (*code).min(labels.len() as u32));
-            (name, codes.into_pyarray(py).into_any(), Some(labels.to_vec()))
+            (name, codes.into_pyarray(py).into_any(), named(&labels))
         }
     };
     frame.0.into_iter().map(take).collect()

@@ -98,26 +98,20 @@ impl PyRun {
         wrapped(&self.0.params)
     }
 
-    /// The columns of everyone, borrowed where they can be. `entry` may stop short.
+    /// The columns of everyone, borrowed where they can be. `entry` may stop short, and `parent` start late.
     fn population<'py>(owner: &Bound<'py, Self>) -> Vec<Taken<'py>> {
         let (py, history) = (owner.py(), &owner.get().0.history);
         let (people, owner) = (&history.people, owner.as_any());
-        let (ids, (names, codes)) = (&people.ids, history.names());
-        let ids: Vec<i64> = ids
-            .listed
-            .iter()
-            .copied()
-            .chain((ids.listed.len() as i64..people.len() as i64).map(|row| ids.offset + row))
-            .collect();
-        let codes: Vec<u32> = codes.into_iter().map(|code| code.min(names.len() as u32)).collect();
-        let cause: Vec<u32> = people.cause.iter().map(|&label| codes[usize::from(label)]).collect();
+        let (mut ids, (names, codes)) = (vec![0; people.len()], history.names());
+        people.ids.read(0, &mut ids, |id| id);
+        let causes = codes.into_iter().map(|code| names.get(code as usize).cloned()).collect();
         // SAFETY: the class is frozen, so nothing changes or moves the history while `owner` lives.
         unsafe {
             let own = [
                 ("id", ids.into_pyarray(py).into_any(), None),
                 ("birth", borrowed(&people.birth, owner), None),
                 ("death", borrowed(&people.death, owner), None),
-                ("cause", cause.into_pyarray(py).into_any(), Some(names.to_vec())),
+                ("cause", borrowed(&people.cause, owner), Some(causes)),
                 ("entry", borrowed(&people.entry, owner), None),
                 ("out", history.out().into_pyarray(py).into_any(), None),
                 ("parent", borrowed(&people.parent, owner), None),
@@ -126,7 +120,7 @@ impl PyRun {
                 Column::Bool(values) => (name.as_str(), borrowed(values, owner), None),
                 Column::Int(values) => (name.as_str(), borrowed(values, owner), None),
                 Column::Float(values) => (name.as_str(), borrowed(values, owner), None),
-                Column::Category { codes, labels } => (name.as_str(), borrowed(codes, owner), Some(labels.to_vec())),
+                Column::Category { codes, labels } => (name.as_str(), borrowed(codes, owner), columns::named(labels)),
             });
             own.into_iter().chain(traits).map(|(name, values, labels)| (name.into(), values, labels)).collect()
         }

@@ -1,22 +1,17 @@
 //! The next event of one channel in every lane.
 
-use super::channel::Channel;
-use super::envelope::member_at;
-use super::lanes::{LANES, Lanes, Picks, padded};
+use super::channel::{Channel, FACTOR, GATE, OFFSETS};
+use super::envelope::{Envelope, member_at};
+use super::lanes::{LANES, Lanes, Picks, any, either, padded};
+use super::race::{ALL, FAULT, LETHAL, Legs, Next};
 use super::shelf::{Paging, Shelf};
 use super::walk::{Walk, mass};
-use super::{ALL, FAULT, LETHAL, Legs, Next, Span};
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::column::Columns;
 use crate::expr::graph::{BIRTH, Var};
 use crate::expr::interval::Interval;
-use crate::random::{stream, uniform};
-
-/// The outputs of [`Channel::fixed`] for a channel with clocks.
-const GATE: usize = 0;
-const FACTOR: usize = 1;
-const OFFSETS: usize = 2;
+use crate::random::{exponential, stream, uniform};
 
 /// What the channels of one set of rates share.
 #[derive(Clone, Default)]
@@ -32,12 +27,15 @@ pub struct Scratch {
     start: Lanes<f64>,
     end: Lanes<f64>,
     envelope: Lanes<u64>,
-    /// The draws of the first candidate.
-    mass: Lanes<f64>,
+    /// The level of the first candidate, as a share of the bound.
     share: Lanes<f64>,
     /// Where the first candidate falls, and the share under which it is accepted unseen.
     at: Lanes<f64>,
     sure: Lanes<f64>,
+    /// What the steps of [`Envelope::advance`] hand on, for each search.
+    targets: Lanes<f64>,
+    barriers: Lanes<u32>,
+    guesses: Lanes<usize>,
 }
 
 impl Scratch {
@@ -62,8 +60,8 @@ struct State {
 pub struct Alarms {
     channel: Channel,
     number: u64,
-    /// An offset beyond this would round the time away.
-    reach: f64,
+    /// The code of each member.
+    codes: Vec<u64>,
     armed: bool,
     state: Option<Box<State>>,
 }
@@ -75,9 +73,9 @@ fn wanted(legs: Legs, number: u64, lane: usize) -> bool {
 }
 
 impl Alarms {
-    pub fn new(channel: Channel, number: u64, span: Span) -> Self {
-        let reach = 1e4 * (1.0 + span.start.abs().max(span.until.abs()));
-        Self { channel, number, reach, armed: false, state: None }
+    pub fn new(channel: Channel, number: u64, code: impl Fn(usize) -> u64) -> Self {
+        let codes = channel.members.iter().map(|rate| code(rate.tag)).collect();
+        Self { channel, number, codes, armed: false, state: None }
     }
 
     pub fn is_armed(&self) -> bool {
@@ -103,12 +101,11 @@ impl Alarms {
         }
         let (gate, factor) = (state.fixed.output(GATE), state.fixed.output(FACTOR));
         for lane in padded(legs.len) {
-            let moderate = (1e-100..1e100).contains(&factor[lane]) | (factor[lane] == 0.0) & !channel.underflows;
-            unfit[lane] |= u64::from((gate[lane] != 0.0) & !((gate[lane] == 1.0) & moderate));
+            unfit[lane] |= u64::from((gate[lane] != 0.0) & !channel.takes_factor(gate[lane], factor[lane]));
         }
         for offset in (0..channel.clocks.len()).map(|clock| state.fixed.output(OFFSETS + clock)) {
             for lane in padded(legs.len) {
-                unfit[lane] |= u64::from((gate[lane] != 0.0) & !(offset[lane].abs() <= self.reach));
+                unfit[lane] |= u64::from((gate[lane] != 0.0) & !channel.takes_offset(offset[lane]));
             }
         }
     }
@@ -121,19 +118,18 @@ impl Alarms {
         // While the channel is not armed, its columns do not follow the lanes.
         for lane in padded(legs.len) {
             let kept = self.armed & !wanted(legs, self.number, lane);
-            state.time[lane] = if kept { state.time[lane] } else { f64::INFINITY };
+            state.time[lane] = either(kept, state.time[lane], f64::INFINITY);
         }
-        let serves = |lane: usize| wanted(legs, self.number, lane) & (scratch.unfit[lane] == u64::from(spare));
-        if self.channel.clocks.is_empty() {
-            state.set_steady(&self.channel, legs, &scratch.to, serves);
-        } else {
-            let gate = state.fixed.output(GATE);
-            let seekers = Picks::of(legs.len, |lane| serves(lane) & (gate[lane] != 0.0));
-            if !seekers.is_empty() {
-                state.set_timed(&mut self.channel, self.number, (legs, &seekers), scratch, pulse)?;
-            }
+        let (number, timed) = (self.number, !self.channel.clocks.is_empty());
+        let open = if timed { &state.fixed.output(GATE)[..LANES] } else { &state.total[..] };
+        let serves = |lane: usize| wanted(legs, number, lane) & (scratch.unfit[lane] == u64::from(spare));
+        let seekers = Picks::of(legs.len, |lane| serves(lane) & (open[lane] != 0.0));
+        match (seekers.is_empty(), timed) {
+            (true, _) => {}
+            (_, true) => state.set_timed((&mut self.channel, &self.codes, number), (legs, &seekers), scratch, pulse)?,
+            (_, false) => state.set_steady((&self.channel, &self.codes), (legs, &seekers), scratch),
         }
-        self.armed = state.time[..legs.len].iter().fold(false, |any, &time| any | (time < f64::INFINITY));
+        self.armed = any(&state.time[..legs.len], |time| time < f64::INFINITY);
         Ok(self.armed)
     }
 
@@ -143,10 +139,10 @@ impl Alarms {
         let Some(State { time, code, .. }) = self.state.as_deref() else { return };
         for lane in padded(len) {
             let first = time[lane] < next.time[lane];
-            next.time[lane] = if first { time[lane] } else { next.time[lane] };
-            next.code[lane] = if first { code[lane] } else { next.code[lane] };
-            next.channel[lane] = if first { self.number } else { next.channel[lane] };
-            to[lane] = if (code[lane] & LETHAL != 0) & (time[lane] < to[lane]) { time[lane] } else { to[lane] };
+            next.time[lane] = either(first, time[lane], next.time[lane]);
+            next.code[lane] = either(first, code[lane], next.code[lane]);
+            next.channel[lane] = either(first, self.number, next.channel[lane]);
+            to[lane] = either((code[lane] & LETHAL != 0) & (time[lane] < to[lane]), time[lane], to[lane]);
         }
     }
 
@@ -172,7 +168,7 @@ impl State {
         self.total[padded(legs.len)].fill(0.0);
         for rates in (0..channel.members.len()).map(|member| self.fixed.output(member)) {
             for lane in padded(legs.len) {
-                self.total[lane] += if (0.0..f64::INFINITY).contains(&rates[lane]) { rates[lane] } else { f64::NAN };
+                self.total[lane] += either((rates[lane] >= 0.0) & (rates[lane] < f64::INFINITY), rates[lane], f64::NAN);
             }
         }
         // A rate that is negative by rounding alone is valid.
@@ -187,25 +183,43 @@ impl State {
 
     /// Sets alarms under rates that do not change with time.
     #[inline(always)]
-    fn set_steady(&mut self, channel: &Channel, legs: Legs, to: &Lanes<f64>, serves: impl Fn(usize) -> bool) {
-        let (mut levels, first) = (Lanes::<f64>::default(), channel.members[0].code);
+    fn set_steady(
+        &mut self,
+        (channel, codes): (&Channel, &[u64]),
+        (legs, seekers): (Legs, &Picks),
+        scratch: &mut Scratch,
+    ) {
+        let Scratch { at: waits, share: levels, to, .. } = scratch;
+        waits[padded(legs.len)].fill(-1.0);
+        for lane in seekers.iter() {
+            let rng = &mut stream(legs.key[lane] ^ channel.salt);
+            // The first draw is the level.
+            uniform(rng);
+            waits[lane] = exponential(rng);
+        }
         for lane in padded(legs.len) {
-            let (rng, total, from) = (&mut stream(legs.key[lane] ^ channel.salt), self.total[lane], legs.from[lane]);
-            let (time, valid) = (from + mass(rng, total), total < f64::INFINITY);
-            let (time, code) = if valid { (time, first) } else { (from, first | FAULT) };
-            let set = serves(lane) & (time < to[lane]) & (total != 0.0);
-            self.time[lane] = if set { time } else { self.time[lane] };
-            self.code[lane] = if set { code } else { self.code[lane] };
-            self.clock[lane] = if set { total } else { self.clock[lane] };
-            levels[lane] = if set & valid { uniform(rng) * total } else { -1.0 };
+            let (total, from) = (self.total[lane], legs.from[lane]);
+            let (time, valid) = (from + waits[lane] / total, total < f64::INFINITY);
+            let (time, code) = (either(valid, time, from), either(valid, codes[0], codes[0] | FAULT));
+            let set = (waits[lane] >= 0.0) & (time < to[lane]);
+            self.time[lane] = either(set, time, self.time[lane]);
+            self.code[lane] = either(set, code, self.code[lane]);
+            self.clock[lane] = either(set, total, self.clock[lane]);
+            levels[lane] = either(set & valid, total, f64::NAN);
+        }
+        if codes.len() == 1 {
+            return;
+        }
+        for lane in padded(legs.len) {
+            levels[lane] *= uniform(&mut stream(legs.key[lane] ^ channel.salt));
         }
         // The event is the last member with a rate that starts at or under the level.
-        for (member, rate) in channel.members.iter().enumerate().filter(|_| channel.members.len() > 1) {
+        for (member, &code) in codes.iter().enumerate() {
             let rates = self.fixed.output(member);
             for lane in padded(legs.len) {
                 let possible = rates[lane] > 0.0;
-                self.code[lane] = if possible & (levels[lane] >= 0.0) { rate.code } else { self.code[lane] };
-                levels[lane] -= if possible { rates[lane] } else { 0.0 };
+                self.code[lane] = either(possible & (levels[lane] >= 0.0), code, self.code[lane]);
+                levels[lane] -= either(possible, rates[lane], 0.0);
             }
         }
     }
@@ -218,20 +232,19 @@ impl State {
         move |lane| offsets[lane] - if from_birth { births[lane] } else { 0.0 }
     }
 
-    /// Readies the search of every lane: its stretch of the first clock, its envelope and its first draws.
+    /// Readies the search of every lane: its stretch of the first clock, its envelope and its first level.
     #[inline(always)]
     fn aim(&self, channel: &Channel, number: u64, legs: Legs, scratch: &mut Scratch) {
         let (paging, factor) = (channel.paging, self.fixed.output(FACTOR));
         let offset = Self::offsets(&self.fixed, channel, 0, legs);
         for lane in padded(legs.len) {
-            let start = if legs.renew[lane] == number { self.clock[lane] } else { legs.from[lane] + offset(lane) };
+            let start = either(legs.renew[lane] == number, self.clock[lane], legs.from[lane] + offset(lane));
             (scratch.start[lane], scratch.end[lane]) = (start, scratch.to[lane] + offset(lane));
             scratch.envelope[lane] = paging.key(start, factor[lane]);
             scratch.at[lane] = f64::INFINITY;
         }
         for lane in padded(legs.len) {
-            let rng = &mut stream(legs.key[lane] ^ channel.salt);
-            (scratch.mass[lane], scratch.share[lane]) = (mass(rng, factor[lane]), uniform(rng));
+            scratch.share[lane] = uniform(&mut stream(legs.key[lane] ^ channel.salt));
         }
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
             for lane in padded(legs.len) {
@@ -247,51 +260,88 @@ impl State {
         }
     }
 
+    /// Finds the first candidate of each seeker. Short loops let the processor work on many lanes at once.
+    #[inline(always)]
+    fn try_first(&mut self, channel: &Channel, codes: &[u64], (legs, seekers): (Legs, &Picks), scratch: &mut Scratch) {
+        let Scratch { shelf, start, end, envelope: keys, share, at, sure, targets, barriers, guesses, .. } = scratch;
+        let (mut envelopes, mut found): ([Option<&Envelope>; LANES], _) = ([None; LANES], Picks::NONE);
+        for lane in seekers.iter() {
+            match shelf.get(keys[lane]).filter(|envelope| envelope.covers(start[lane])) {
+                None => (at[lane], sure[lane]) = (start[lane], 0.0),
+                envelope => {
+                    envelopes[found.len() % LANES] = envelope;
+                    found.push(lane);
+                }
+            }
+        }
+        let searches = || (0..found.len()).map_while(|k| Some((k, found.get(k), envelopes[k]?)));
+        let factors = &self.fixed.output(FACTOR)[..LANES];
+        for (k, lane) in found.iter().enumerate() {
+            let rng = &mut stream(legs.key[lane] ^ channel.salt);
+            // The first draw is the level.
+            uniform(rng);
+            targets[k] = mass(rng, factors[lane]);
+        }
+        for (k, lane, envelope) in searches() {
+            guesses[k] = envelope.guess_start(start[lane]);
+        }
+        for (k, lane, envelope) in searches() {
+            (targets[k], barriers[k]) = envelope.target(start[lane], guesses[k], targets[k]);
+        }
+        let mut roots = *targets;
+        for k in padded(found.len()) {
+            roots[k] = roots[k].sqrt();
+        }
+        for (k, _, envelope) in searches() {
+            guesses[k] = envelope.guess_end(roots[k]);
+        }
+        for (k, lane, envelope) in searches() {
+            let cell;
+            (at[lane], guesses[k], cell) = envelope.land((targets[k], barriers[k]), guesses[k]);
+            (sure[lane], self.code[lane]) = (cell.sure, codes[0]);
+        }
+        if codes.len() > 1 {
+            for (k, lane, envelope) in searches().filter(|&(_, lane, _)| at[lane] < end[lane]) {
+                let cell = envelope.cell(guesses[k]);
+                let level = share[lane] * cell.high;
+                let (member, _, certain) = member_at(envelope.levels(guesses[k], codes.len()), level);
+                (sure[lane], self.code[lane]) =
+                    (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), codes[member]);
+            }
+        }
+    }
+
     /// Sets alarms under rates that change with time.
     #[inline(always)]
     fn set_timed(
         &mut self,
-        channel: &mut Channel,
-        number: u64,
+        (channel, codes, number): (&mut Channel, &[u64], u64),
         (legs, seekers): (Legs, &Picks),
         scratch: &mut Scratch,
         pulse: &mut Pulse,
     ) -> Result<()> {
         self.aim(channel, number, legs, scratch);
-        let members = &channel.members[..];
-        for lane in seekers.iter() {
-            let start = scratch.start[lane];
-            let Some(envelope) = scratch.shelf.get(scratch.envelope[lane]).filter(|found| found.covers(start)) else {
-                (scratch.at[lane], scratch.sure[lane]) = (start, 0.0);
-                continue;
-            };
-            let (at, k, cell) = envelope.advance(start, scratch.mass[lane]);
-            (scratch.at[lane], scratch.sure[lane], self.code[lane]) = (at, cell.sure, members[0].code);
-            if members.len() > 1 && at < scratch.end[lane] {
-                let level = scratch.share[lane] * cell.high;
-                let (member, _, certain) = member_at(envelope.levels(k, members.len()), level);
-                let sure = level < certain && !cell.is_barrier();
-                (scratch.sure[lane], self.code[lane]) = (f64::from(u8::from(sure)), members[member].code);
-            }
-        }
+        self.try_first(channel, codes, (legs, seekers), scratch);
         let offset = Self::offsets(&self.fixed, channel, 0, legs);
         for lane in padded(legs.len) {
-            let at = if scratch.at[lane] < scratch.start[lane] { scratch.start[lane] } else { scratch.at[lane] };
+            let at = either(scratch.at[lane] < scratch.start[lane], scratch.start[lane], scratch.at[lane]);
             let hit = (at < scratch.end[lane]) & (scratch.share[lane] < scratch.sure[lane]);
             let time = within(at - offset(lane), legs.from[lane], scratch.to[lane]);
-            self.time[lane] = if hit { time } else { self.time[lane] };
-            self.clock[lane] = if hit { at } else { self.clock[lane] };
+            self.time[lane] = either(hit, time, self.time[lane]);
+            self.clock[lane] = either(hit, at, self.clock[lane]);
         }
         drop(offset);
         let doubtful = |lane| (scratch.at[lane] < scratch.end[lane]) & (scratch.share[lane] >= scratch.sure[lane]);
-        Picks::of(legs.len, doubtful).iter().try_for_each(|lane| self.walk(channel, legs, lane, scratch, pulse))
+        Picks::of(legs.len, doubtful)
+            .iter()
+            .try_for_each(|lane| self.walk((channel, codes), legs, lane, scratch, pulse))
     }
 
     /// Sets the alarm of a lane that the first candidate did not settle.
     #[inline(never)]
     fn walk(
         &mut self,
-        channel: &mut Channel,
+        (channel, codes): (&mut Channel, &[u64]),
         legs: Legs,
         lane: usize,
         scratch: &mut Scratch,
@@ -307,14 +357,14 @@ impl State {
             others,
             factor: self.fixed.output(FACTOR)[lane].abs(),
             end: scratch.end[lane],
-            sliver: 1e-12 * (from.abs() + offset.abs()),
-            rng: stream(legs.key[lane] ^ channel.salt),
+            size: from.abs() + offset.abs(),
+            rng: &mut stream(legs.key[lane] ^ channel.salt),
             rejected: &mut scratch.rejected,
             channel,
         };
         if let Some((at, member, fault)) = walk.from(scratch.start[lane], &mut scratch.shelf, pulse)? {
             self.time[lane] = within(at - offset, from, scratch.to[lane]);
-            self.code[lane] = channel.members[member].code | if fault.is_some() { FAULT } else { 0 };
+            self.code[lane] = codes[member] | if fault.is_some() { FAULT } else { 0 };
             self.clock[lane] = fault.unwrap_or(at);
         }
         Ok(())

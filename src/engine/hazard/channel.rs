@@ -1,6 +1,5 @@
 //! Rates taken apart into channels: each a factor fixed for the individual, times a shape.
 
-use super::LETHAL;
 use super::shape::{Clock, Shape, Span, is_discrete};
 use super::shelf::Paging;
 use crate::expr::factor::{self, Product, Rules};
@@ -20,8 +19,8 @@ pub struct Rate {
     pub tag: usize,
     pub root: Id,
     pub salt: u64,
-    /// What an alarm says of it: [`LETHAL`] if it is, and bits of the caller's own.
-    pub code: u64,
+    /// Whether it ends the life, so that later channels need look no further.
+    pub lethal: bool,
 }
 
 /// One stream of candidates, for one or more rates.
@@ -39,7 +38,27 @@ pub struct Channel {
     pub params: usize,
     pub discrete: usize,
     /// Whether the factor holds an exponential, which can underflow where the whole rate does not.
-    pub underflows: bool,
+    underflows: bool,
+    /// An offset beyond this would round the time away.
+    reach: f64,
+}
+
+/// The outputs of [`Channel::fixed`] for a channel with clocks.
+pub const GATE: usize = 0;
+pub const FACTOR: usize = 1;
+pub const OFFSETS: usize = 2;
+
+impl Channel {
+    /// Whether a channel with clocks can serve someone whose gate is not shut. If not, the spare ones do.
+    #[inline(always)]
+    pub fn takes_factor(&self, gate: f64, factor: f64) -> bool {
+        (gate == 1.0) & ((factor >= 1e-100) & (factor < 1e100) | (factor == 0.0) & !self.underflows)
+    }
+
+    #[inline(always)]
+    pub fn takes_offset(&self, offset: f64) -> bool {
+        offset.abs() <= self.reach
+    }
 }
 
 /// Some rates as channels, and as the `spare` ones that serve where a factor is negative or extreme.
@@ -151,13 +170,14 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
         params: shape.params.len(),
         discrete: shape.discrete,
         underflows,
+        reach: 1e4 * (1.0 + span.start.abs().max(span.until.abs())),
     }
 }
 
 /// The channels of `rates`, in units with the lethal ones first.
 pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>, Vec<Unit>) {
     let mut rates = rates.to_vec();
-    rates.sort_by_key(|rate| rate.code & LETHAL == 0);
+    rates.sort_by_key(|rate| !rate.lethal);
     // Each group is several rates of one term each, or one rate of several terms.
     let mut groups: Vec<(Option<_>, Vec<(Rate, Term)>)> = Vec::new();
     for &rate in &rates {

@@ -3,6 +3,7 @@
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
 use crate::engine::control::Pulse;
 use crate::error::Result;
+use crate::math;
 
 /// Past this many cells, or this many without a bound, the rest is left to each individual alone.
 const MAX_CELLS: usize = 1 << 18;
@@ -64,10 +65,8 @@ impl Guide {
 
     #[inline(always)]
     fn get(&self, value: f64) -> usize {
-        let (step, last) = (value * self.steps_per_unit, self.cells.len() - 1);
-        // The low bits of the sum are the nearest int, which saves a saturating cast.
-        let step = (step - 0.499_999_9 + crate::math::ROUNDER).to_bits().wrapping_sub(crate::math::ROUNDER.to_bits());
-        self.cells[step.min(last as u64) as usize] as usize
+        let step = math::index(value * self.steps_per_unit - 0.499_999_9);
+        self.cells[step.min(self.cells.len() - 1)] as usize
     }
 }
 
@@ -172,6 +171,11 @@ impl Envelope {
         2 * self.cells.len() + self.levels.len() / 4
     }
 
+    #[inline(always)]
+    pub fn cell(&self, k: usize) -> &Cell {
+        &self.cells[k]
+    }
+
     /// The levels of the members in a cell; none where there is one member.
     #[inline(always)]
     pub fn levels(&self, k: usize, members: usize) -> &[(f64, f64)] {
@@ -180,31 +184,52 @@ impl Envelope {
 
     /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
     /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
+    ///
+    /// Each of the four steps waits on the one before, so many searches are best taken a step at a time.
     #[inline(always)]
     pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
-        let cells = &*self.cells;
-        let mut first = self.along.get(x - self.start);
-        first += usize::from(x >= cells[first].end);
-        if !cells.get(first).is_some_and(|cell| cell.start <= x && x < cell.end) {
-            first = self.search(0..cells.len(), |cell| cell.end <= x);
-        }
-        let from = &cells[first];
-        let target = from.before + from.high * (x - from.start) + mass;
-        let mut k = self.within.get(target.sqrt());
-        k += usize::from(target >= cells[k].after);
-        if !cells
+        let (target, barrier) = self.target(x, self.guess_start(x), mass);
+        self.land((target, barrier), self.guess_end(target.sqrt()))
+    }
+
+    #[inline(always)]
+    pub fn guess_start(&self, x: f64) -> usize {
+        self.along.get(x - self.start)
+    }
+
+    /// The integral at which the search ends, and the barrier of its stretch.
+    #[inline(always)]
+    pub fn target(&self, x: f64, guess: usize, mass: f64) -> (f64, u32) {
+        let next = self.cells.get(guess + usize::from(x >= self.cells[guess].end));
+        let from = match next.filter(|cell| cell.start <= x && x < cell.end) {
+            Some(cell) => cell,
+            None => &self.cells[self.search(|cell| cell.end <= x)],
+        };
+        (from.before + from.high * (x - from.start) + mass, from.barrier)
+    }
+
+    #[inline(always)]
+    pub fn guess_end(&self, root_of_target: f64) -> usize {
+        self.within.get(root_of_target)
+    }
+
+    #[inline(always)]
+    pub fn land(&self, (target, barrier): (f64, u32), guess: usize) -> (f64, usize, &Cell) {
+        let mut k = guess + usize::from(target >= self.cells[guess].after);
+        if !self
+            .cells
             .get(k)
-            .is_some_and(|cell| cell.barrier == from.barrier && cell.before <= target && target < cell.after)
+            .is_some_and(|cell| cell.barrier == barrier && cell.before <= target && target < cell.after)
         {
-            k = self.search(first..from.barrier as usize, |cell| cell.after <= target);
+            k = self.search(|cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target));
         }
-        let cell = &cells[k];
+        let cell = &self.cells[k];
         (cell.start + (target - cell.before) * cell.inverse, k, cell)
     }
 
     #[cold]
-    fn search(&self, cells: std::ops::Range<usize>, passed: impl Fn(&Cell) -> bool) -> usize {
-        cells.start + self.cells[cells].partition_point(passed)
+    fn search(&self, passed: impl Fn(&Cell) -> bool) -> usize {
+        self.cells.partition_point(passed)
     }
 }
 

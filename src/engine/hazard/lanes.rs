@@ -17,13 +17,17 @@ impl<T: Copy> Lanes<T> {
     /// Moves the picked lanes to the front.
     #[inline(always)]
     pub fn retain(&mut self, picks: &Picks) {
-        picks.iter().enumerate().for_each(|(to, from)| self.0[to % LANES] = self.0[from]);
+        for to in 0..picks.len() {
+            self.0[to] = self.0[picks.get(to)];
+        }
     }
 
     /// Copies the picked lanes to the front of `out`.
     #[inline(always)]
     pub fn gather(&self, picks: &Picks, out: &mut [T]) {
-        out.iter_mut().zip(picks.iter()).for_each(|(out, lane)| *out = self.0[lane]);
+        for (out, lane) in out.iter_mut().zip(picks.iter()) {
+            *out = self.0[lane];
+        }
     }
 }
 
@@ -55,6 +59,22 @@ pub fn padded(len: usize) -> std::ops::Range<usize> {
     0..len.next_multiple_of(8).min(LANES)
 }
 
+/// `a` if `condition`, else `b`. Written as an `if` on two lanes, this would compile to a slow gather.
+#[inline(always)]
+pub fn either<T>(condition: bool, a: T, b: T) -> T {
+    std::hint::select_unpredictable(condition, a, b)
+}
+
+/// Whether any value passes `test`. It looks at all of them, which vectorises.
+#[inline(always)]
+pub fn any<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> bool {
+    let mut found = 0;
+    for &value in values {
+        found |= u64::from(test(value));
+    }
+    found != 0
+}
+
 /// A list of lanes.
 #[derive(Clone, Copy)]
 pub struct Picks {
@@ -68,17 +88,29 @@ impl Picks {
     /// Those of the first `len` lanes that pass `test`, found without a branch on any.
     #[inline(always)]
     pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
-        let mut picks = Self::NONE;
-        for first in (0..len.min(LANES)).step_by(64) {
-            let mut word = 0;
-            for bit in padded((len - first).min(64)) {
-                word |= u64::from(test((first & LANES - 64) + bit)) << bit;
+        /// For each byte, the positions of its set bits.
+        const PLACES: [[u8; 8]; 256] = {
+            let (mut table, mut byte) = ([[0; 8]; 256], 0);
+            while byte < 256 {
+                let (mut bits, mut k) = (byte, 0);
+                while bits != 0 {
+                    table[byte][k] = bits.trailing_zeros() as u8;
+                    (bits, k) = (bits & (bits - 1), k + 1);
+                }
+                byte += 1;
             }
-            word &= u64::MAX >> (64 - (len - first).min(64));
-            while word != 0 {
-                picks.push(first + word.trailing_zeros() as usize);
-                word &= word - 1;
-            }
+            table
+        };
+        let (mut picks, mut passed) = (Self::NONE, [0; LANES]);
+        for lane in padded(len) {
+            passed[lane] = u8::from(test(lane) & (lane < len));
+        }
+        for (group, &passed) in (0..).zip(passed[padded(len)].as_chunks().0) {
+            // The product gathers the low bit of each byte in its top byte.
+            let bits = u64::from_le_bytes(passed).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+            let lanes = u64::from_le_bytes(PLACES[bits as usize]) + group * 0x0808_0808_0808_0808;
+            picks.lanes[picks.len.min(LANES - 8)..][..8].copy_from_slice(&lanes.to_le_bytes());
+            picks.len += bits.count_ones() as usize;
         }
         picks
     }

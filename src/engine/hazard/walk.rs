@@ -1,5 +1,7 @@
 //! Following one channel along one life, to its next event.
 
+use rand::Rng;
+
 use super::cells::{Cutter, Fineness, Probe, Verdict};
 use super::channel::Channel;
 use super::envelope::{MAX_MASS, member_at, stack_levels};
@@ -7,34 +9,33 @@ use super::shelf::Shelf;
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::interval::Interval;
-use crate::math;
-use crate::random::{Stream, exponential, uniform};
+use crate::random::{exponential, uniform};
 
 /// A position on the clock, a member of the channel, and its invalid value if it has one.
 pub type Found = (f64, usize, Option<f64>);
 
-/// How much of a shape's integral passes before the next candidate. It has no branch, so that it vectorises.
+/// How much of a shape's integral passes before the next candidate.
 #[inline(always)]
-pub fn mass(rng: &mut Stream, factor: f64) -> f64 {
-    let mass = -math::log(1.0 - uniform(rng)) / factor.abs();
+pub fn mass(rng: &mut impl Rng, factor: f64) -> f64 {
+    let mass = exponential(rng) / factor.abs();
     if mass < MAX_MASS { mass } else { MAX_MASS }
 }
 
 /// One search, in terms of the first clock.
-pub struct Walk<'a> {
+pub struct Walk<'a, R> {
     pub channel: &'a mut Channel,
     /// How far each other clock is ahead of the first, then the parameters.
     pub others: &'a [Interval],
     pub factor: f64,
     pub end: f64,
-    /// An invalid stretch shorter than this is the rounding of an edge, not a place where someone lives.
-    pub sliver: f64,
-    pub rng: Stream,
+    /// The sizes of the time and of the clock's offset, added up: their rounding blurs the edges of cells.
+    pub size: f64,
+    pub rng: &'a mut R,
     /// The candidates rejected so far, by tag.
     pub rejected: &'a mut [u64],
 }
 
-impl Walk<'_> {
+impl<R: Rng> Walk<'_, R> {
     /// The first event from `x` on.
     pub fn from(&mut self, mut x: f64, shelf: &mut Shelf, pulse: &mut Pulse) -> Result<Option<Found>> {
         'pages: while x < self.end {
@@ -42,7 +43,8 @@ impl Walk<'_> {
                 return self.alone(x, self.end, pulse);
             };
             while envelope.covers(x) {
-                let (at, k, cell) = envelope.advance(x, mass(&mut self.rng, self.factor));
+                let share = uniform(self.rng);
+                let (at, k, cell) = envelope.advance(x, mass(self.rng, self.factor));
                 x = at.max(x);
                 if !(x < self.end) {
                     break 'pages;
@@ -54,7 +56,6 @@ impl Walk<'_> {
                         _ => self.alone(start, x.min(self.end), pulse)?,
                     }
                 } else {
-                    let share = uniform(&mut self.rng);
                     match envelope.levels(k, self.channel.members.len()) {
                         [] if share < cell.sure => Some((x, 0, None)),
                         [] => self.test(x, (cell.start, cell.end), 0, share * cell.high),
@@ -71,9 +72,10 @@ impl Walk<'_> {
     }
 
     fn invalid(&self, start: f64, end: f64, member: usize, value: f64) -> Option<Found> {
-        let length = end.min(self.end) - start;
-        (length > self.sliver || value == f64::INFINITY && length < 1e3 * self.sliver + 1e-280).then_some((
-            start + (length / 2.0).min(1e3 * self.sliver),
+        // An invalid stretch shorter than this is the rounding of an edge, not a place where someone lives.
+        let (sliver, length) = (1e-12 * self.size, end.min(self.end) - start);
+        (length > sliver || value == f64::INFINITY && length < 1e3 * sliver + 1e-280).then_some((
+            start + (length / 2.0).min(1e3 * sliver),
             member,
             Some(value),
         ))
@@ -120,12 +122,12 @@ impl Walk<'_> {
             stack_levels(&self.probe(), &mut levels);
             let (high, mut x) = (levels[levels.len() - 1].1, start);
             loop {
-                x += exponential(&mut self.rng) / (high * self.factor);
+                x += exponential(self.rng) / (high * self.factor);
                 if !(x < end) {
                     break;
                 }
                 pulse.beat(1)?;
-                let level = uniform(&mut self.rng) * high;
+                let level = uniform(self.rng) * high;
                 if let found @ Some(_) = self.choose(x, (start, end), &levels, level) {
                     return Ok(found);
                 }

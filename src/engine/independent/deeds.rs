@@ -6,8 +6,8 @@ use super::lives::{Block, Lives};
 use super::{BLOCK, Harvest, Shared};
 use crate::engine::control::Pulse;
 use crate::engine::effect::{Effect, Scribe};
-use crate::engine::hazard::ALL;
-use crate::engine::hazard::lanes::{LANES, Lanes, Picks, padded};
+use crate::engine::hazard::lanes::{LANES, Lanes, Picks, any, padded};
+use crate::engine::hazard::race::ALL;
 use crate::error::Result;
 use crate::expr::column::{Columns, vectorized};
 use crate::expr::graph::{TRAITS, Var, Who};
@@ -151,7 +151,9 @@ impl Deed {
         let (mut keys, mut times) = (Lanes::default(), Lanes::default());
         scene.keys.gather(parents, &mut *keys);
         scene.lives.time.gather(parents, &mut *times);
-        padded(len).for_each(|at| keys[at] = mix(keys[at], orders[at]));
+        for at in padded(len) {
+            keys[at] = mix(keys[at], orders[at]);
+        }
         self.batches[batch].run(len, |var, out| match var {
             Var::NewcomerKey => out.iter_mut().zip(&*keys).for_each(|(out, &key)| *out = key_value(key)),
             _ => scene.gather(var, parents, out),
@@ -170,7 +172,9 @@ impl Deed {
             people.entry.extend(arrivals().map(|(time, age)| if is_entry | (age > 0.0) { time } else { f64::NAN }));
         }
         people.birth.extend(arrivals().map(|(time, age)| math::birth(time, age)));
-        people.parent.extend(parents.iter().map(|lane| scene.lives.id(scene.block.as_deref(), lane)));
+        if let Some(block) = scene.block.as_deref() {
+            people.parent.extend(parents.iter().map(|lane| scene.lives.id(block, lane)));
+        }
         people.origin.resize(people.len(), job.label_of[self.tag]);
         people.keys.extend(keys[..len].iter().map(|key| key.wrapping_add(batch as u64)));
         people.traits.iter_mut().enumerate().for_each(|(k, column)| column.extend(values(1 + k)));
@@ -207,5 +211,5 @@ impl Deed {
 /// The first value that is `bad`. The usual case, none, vectorises.
 #[inline(always)]
 fn first(values: &[f64], bad: impl Fn(f64) -> bool) -> Option<usize> {
-    values.iter().fold(false, |any, &value| any | bad(value)).then(|| values.iter().position(|&value| bad(value)))?
+    any(values, &bad).then(|| values.iter().position(|&value| bad(value)))?
 }

@@ -1,14 +1,14 @@
 //! The lives that one thread follows together, one in each lane.
 
 use crate::engine::effect::Failure;
-use crate::engine::hazard::ALL;
-use crate::engine::hazard::lanes::{LANES, Lanes, Picks, padded};
+use crate::engine::hazard::lanes::{LANES, Lanes, Picks, any, either, padded};
+use crate::engine::hazard::race::ALL;
 use crate::engine::{Job, fault};
 use crate::error::Error;
 use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS, Var};
 use crate::math;
 use crate::population::column::ColumnMut;
-use crate::population::people::{Ids, NO_ID};
+use crate::population::people::Ids;
 use crate::random::mix;
 
 /// The rows that one thread works at a time. The slices that it writes start at `first`.
@@ -52,10 +52,9 @@ impl Lives {
         Self { fields, used, age_max: job.span.age_max, ..Self::default() }
     }
 
-    /// The id in a lane; `NO_ID` for nobody.
     #[inline(always)]
-    pub fn id(&self, block: Option<&Block>, lane: usize) -> i64 {
-        block.map_or(NO_ID, |block| block.ids.get(block.first + self.place[lane] as usize))
+    pub fn id(&self, block: &Block, lane: usize) -> i64 {
+        block.ids.get(block.first + self.place[lane] as usize)
     }
 
     /// The inputs of one lane.
@@ -81,7 +80,7 @@ impl Lives {
     /// The error of the rule `tag` in a lane.
     #[cold]
     pub fn fail(&self, job: &Job, block: Option<&Block>, (lane, tag): (usize, usize), failure: Failure) -> Error {
-        let (id, error) = (block.map(|_| self.id(block, lane)), failure.explain(&job.model, self.read(lane)));
+        let (id, error) = (block.map(|block| self.id(block, lane)), failure.explain(&job.model, self.read(lane)));
         fault::at(&job.model.rules[tag], id, self.time[lane], error)
     }
 
@@ -113,9 +112,11 @@ impl Lives {
             let own = &block.keys[unkeyed + block.keys.len() - block.birth.len()..];
             keys[unkeyed - first..].copy_from_slice(&own[..rows.end - unkeyed]);
         }
-        keys.iter_mut().for_each(|own| *own = mix(key, *own));
+        for own in keys {
+            *own = mix(key, *own);
+        }
         for lane in lanes.start..lanes.end.min(LANES) {
-            let time = if arrivals[lane] > span.start { arrivals[lane] } else { span.start };
+            let time = either(arrivals[lane] > span.start, arrivals[lane], span.start);
             let oldest = births[lane] + span.age_max;
             let oldest = if oldest > time { oldest } else { time };
             self.end[lane] = if oldest < span.until { oldest } else { span.until };
@@ -129,7 +130,7 @@ impl Lives {
         // Whoever is dead or comes too late has nothing ahead, which leaves their row as it is.
         for (lane, death) in (lanes.start..lanes.end.min(LANES)).zip(&block.death[place..]) {
             let absent = !death.is_nan() | (self.time[lane] > span.until);
-            self.end[lane] = if absent { f64::NAN } else { self.end[lane] };
+            self.end[lane] = either(absent, f64::NAN, self.end[lane]);
         }
         self.len += count;
         count
@@ -138,7 +139,7 @@ impl Lives {
     /// Whether some lane holds a row that takes no part in the run.
     #[inline(always)]
     pub fn has_absent(&self) -> bool {
-        self.end[..self.len].iter().fold(false, |any, end| any | end.is_nan())
+        any(&self.end[..self.len], f64::is_nan)
     }
 
     /// Moves the picked lanes to the front, and frees the others.

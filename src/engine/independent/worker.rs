@@ -5,8 +5,9 @@ use super::lives::{Block, Lives};
 use super::{Harvest, Shared, Slice};
 use crate::engine::control::{Pulse, Stall};
 use crate::engine::effect::Effect;
-use crate::engine::hazard::lanes::{Lanes, Picks, padded};
-use crate::engine::hazard::{ALL, FAULT, Hazards, LETHAL, Legs, NO_CHANNEL, Next, Rate};
+use crate::engine::hazard::Rate;
+use crate::engine::hazard::lanes::{Lanes, Picks, either, padded};
+use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Legs, NO_CHANNEL, Next, Race};
 use crate::engine::observe::Observer;
 use crate::engine::options::Keep;
 use crate::engine::{Counts, Job, fault};
@@ -44,7 +45,7 @@ fn code(job: &Job, tag: usize) -> u64 {
 /// When the events of some rules happen: those of individuals, or one entry.
 #[derive(Clone)]
 struct Timing {
-    hazards: Hazards,
+    race: Race,
     /// The code of each scheduled rule, its time in every lane, and its effect, which explains a bad time.
     dues: Vec<(u64, Columns, Effect)>,
 }
@@ -57,11 +58,11 @@ impl Timing {
             match (rule.timing, &effect.schedule) {
                 (_, Some((time, _))) => dues.push((code, Columns::varying(time.tape()), effect.clone())),
                 (When::Rate(root) | When::TotalRate(root) | When::At(root), _) => {
-                    rates.push(Rate { tag, root, salt: rule.salt, code });
+                    rates.push(Rate { tag, root, salt: rule.salt, lethal: rule.removes[0] });
                 }
             }
         }
-        Self { hazards: Hazards::new(graph, &rates, job.span), dues }
+        Self { race: Race::new(graph, &rates, |tag| code(job, tag), job.span), dues }
     }
 
     /// Finds the next event of each lane. A turn comes after a random event at the same time.
@@ -75,7 +76,7 @@ impl Timing {
         pulse: &mut Pulse,
     ) -> Result<()> {
         let Lives { len, fields, time, end, key, renew, turn, .. } = lives;
-        self.hazards.wind(Legs { len: *len, fields, from: time, to: end, key, renew }, next, pulse)?;
+        self.race.wind(Legs { len: *len, fields, from: time, to: end, key, renew }, next, pulse)?;
         for (code, times, effect) in &mut self.dues {
             times.run(*len, |var, out| lives.fill(var, out));
             let (tag, times) = (tag(*code), times.output(0));
@@ -88,9 +89,9 @@ impl Timing {
                 let due = times[lane];
                 let ahead = (due > time[lane]) | (due == time[lane]) & (turn[lane] <= tag as u64) & (due != gone_at);
                 let first = ahead & (due <= end[lane]) & (due < next.time[lane]);
-                next.time[lane] = if first { due } else { next.time[lane] };
-                next.code[lane] = if first { *code } else { next.code[lane] };
-                next.channel[lane] = if first { NO_CHANNEL } else { next.channel[lane] };
+                next.time[lane] = either(first, due, next.time[lane]);
+                next.code[lane] = either(first, *code, next.code[lane]);
+                next.channel[lane] = either(first, NO_CHANNEL, next.channel[lane]);
             }
         }
         Ok(())
@@ -154,7 +155,7 @@ impl Worker {
     pub fn reset(&mut self) {
         self.counts.proposed.fill(0);
         self.counts.accepted.fill(0);
-        self.timings.iter_mut().for_each(|timing| timing.hazards.rejected().fill(0));
+        self.timings.iter_mut().for_each(|timing| timing.race.rejected().fill(0));
     }
 
     pub fn add_counts(&mut self, job: &Job, counts: &mut Counts) {
@@ -164,7 +165,7 @@ impl Worker {
             *accepted += self.counts.accepted[tag];
         }
         for timing in &mut self.timings {
-            counts.proposed.iter_mut().zip(timing.hazards.rejected()).for_each(|(all, part)| *all += *part);
+            counts.proposed.iter_mut().zip(timing.race.rejected()).for_each(|(all, part)| *all += *part);
         }
     }
 
@@ -225,7 +226,7 @@ impl Worker {
                     None => self.round(shared, timing, block.as_deref_mut(), harvest, pulse)?,
                 };
                 self.lives.retain(&going_on);
-                self.timings[timing].hazards.retain(&going_on);
+                self.timings[timing].race.retain(&going_on);
             },
         )
     }
@@ -267,29 +268,23 @@ impl Worker {
     fn advance(&mut self, job: &Job, mortal: bool) -> Result<()> {
         let (lives, next, span) = (&mut *self.lives, &mut *self.next, job.span);
         let old_age = job.model.rules.len() as u64 | u64::from(job.age_label) << 16 | LETHAL | SPELL;
-        let (births, mut moved, mut stuck) = (&lives.fields[BIRTH], false, false);
+        let (births, len, mut moved, mut stuck) = (&lives.fields[BIRTH], lives.len, 0, 0);
         for lane in padded(lives.len) {
             let none = next.time[lane] == f64::INFINITY;
             let aged = none & mortal & (births[lane] + span.age_max <= span.until);
-            let time = if aged { lives.end[lane] } else { next.time[lane] };
-            let code = if aged {
-                old_age
-            } else if none {
-                SPELL
-            } else {
-                next.code[lane]
-            };
+            let time = either(aged, lives.end[lane], next.time[lane]);
+            let code = either(aged, old_age, either(none, SPELL, next.code[lane]));
             let (later, due) = (time > lives.time[lane], code & DUE != 0);
-            moved |= (lane < lives.len) & later;
-            stuck |= (lane < lives.len) & !due;
-            let turn = if later { 0 } else { lives.turn[lane] };
+            moved |= u64::from((lane < len) & later);
+            stuck |= u64::from((lane < len) & !due);
+            let turn = either(later, 0, lives.turn[lane]);
             lives.turn[lane] = if due { tag(code) as u64 + 1 } else { turn };
             // A turn that changes no rate must leave the draws of the life as they were.
-            lives.key[lane] = if due { lives.key[lane] } else { mix(lives.key[lane], 0) };
+            lives.key[lane] = either(due, lives.key[lane], mix(lives.key[lane], 0));
             (next.time[lane], next.code[lane]) = (time, code);
             (lives.time[lane], lives.renew[lane]) = (time, next.channel[lane]);
         }
-        if moved || !stuck {
+        if moved != 0 || stuck == 0 {
             self.stall = Stall::default();
             return Ok(());
         }
@@ -301,7 +296,7 @@ impl Worker {
     fn observe(&mut self, block: &Block, harvest: &mut Harvest) -> Result<()> {
         let lives = &mut *self.lives;
         let ended = Picks::of(lives.len, |lane| self.next.code[lane] & SPELL != 0);
-        let (spells, id) = ((&lives.since, &lives.time), |lane| lives.id(Some(block), lane));
+        let (spells, id) = ((&lives.since, &lives.time), |lane| lives.id(block, lane));
         self.observer.add_spells(&mut harvest.observed, &lives.fields, spells, &ended, id)?;
         ended.iter().for_each(|lane| lives.since[lane] = lives.time[lane]);
         Ok(())
@@ -327,7 +322,7 @@ impl Worker {
             for lane in busy.iter() {
                 let tag = tag(codes[lane]);
                 if codes[lane] & FAULT != 0 {
-                    let seen = self.timings[timing].hazards.fault(&self.next, lane);
+                    let seen = self.timings[timing].race.fault(&self.next, lane);
                     let error = fault::bad_rate(&job.model, &job.model.rules[tag], seen, &mut lives.read(lane));
                     return Err(lives.fail(job, block.as_deref(), (lane, tag), error.into()));
                 } else if self.deeds[tag].1.is_empty() {
