@@ -43,6 +43,20 @@ pub fn exp(x: f64) -> f64 {
 #[inline(always)]
 pub fn log(x: f64) -> f64 {
     let (normal, lifted) = if x < f64::MIN_POSITIVE { (x * (1u64 << 54) as f64, 54.0) } else { (x, 0.0) };
+    let value = if x < f64::INFINITY { log_of_scaled(normal, lifted) } else { x };
+    let outside = if x == 0.0 { f64::NEG_INFINITY } else { f64::NAN };
+    if x > 0.0 { value } else { outside }
+}
+
+/// [`log`] of a number that is positive and normal.
+#[inline(always)]
+pub fn log_of_normal(x: f64) -> f64 {
+    log_of_scaled(x, 0.0)
+}
+
+/// The logarithm of `normal / 2^lifted`.
+#[inline(always)]
+fn log_of_scaled(normal: f64, lifted: f64) -> f64 {
     let floor = std::f64::consts::FRAC_1_SQRT_2.to_bits();
     let moved = normal.to_bits().wrapping_add(1f64.to_bits() - floor);
     let k = f64::from_bits(ROUNDER.to_bits() | (moved >> 52)) - (ROUNDER + 1023.0) - lifted;
@@ -54,10 +68,7 @@ pub fn log(x: f64) -> f64 {
     let low = (2.0 / 3.0 + z * (2.0 / 5.0)) + z2 * (2.0 / 7.0 + z * (2.0 / 9.0));
     let high = (2.0 / 11.0 + z * (2.0 / 13.0)) + z2 * (2.0 / 15.0 + z * (2.0 / 17.0));
     let tail = z * (low + z4 * (high + z4 * (2.0 / 19.0 + z * (2.0 / 21.0))));
-    let value = k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW));
-    let value = if x < f64::INFINITY { value } else { x };
-    let outside = if x == 0.0 { f64::NEG_INFINITY } else { f64::NAN };
-    if x > 0.0 { value } else { outside }
+    k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW))
 }
 
 /// The age at `time`, on the right side of every birthday however the subtraction rounds.

@@ -67,7 +67,6 @@ pub struct Arrival<'a> {
     /// NaN for a newborn.
     pub entry: f64,
     pub traits: &'a [f64],
-    pub key: u64,
 }
 
 #[derive(Clone)]
@@ -176,7 +175,7 @@ impl Effect {
                 }
                 let enters = age > 0.0 || rule.is_entry();
                 let (birth, entry) = if enters { (math::birth(time, age), time) } else { (time, f64::NAN) };
-                arrive(Arrival { birth, entry, traits: &self.traits, key: keys[1].wrapping_add(k as u64) });
+                arrive(Arrival { birth, entry, traits: &self.traits });
                 total += 1;
                 if order % 64 == 63 {
                     pulse.beat(64)?;

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use super::fault;
-use super::hazard::lanes::{Lanes, Picks};
 use crate::error::{Error, Result, bail, error, number};
 use crate::expr::explain::{Cause, Sources, explain};
-use crate::expr::graph::{BIRTH, Graph, Id, Node, Var, Who, reads};
+use crate::expr::graph::{Graph, Id, Node, Var, reads};
 use crate::expr::lower::{Lowerer, Params, Type};
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
 use crate::expr::tree::Expr;
-use crate::math::{self, MAX_INT, Tally};
+use crate::math::MAX_INT;
 use crate::model::check::Checked;
 use crate::population::Column;
 use crate::population::views::Frame;
@@ -25,7 +24,7 @@ pub struct Watch {
     pub sums: Vec<(Id, Id)>,
     pub times: Vec<f64>,
     pub defaults: Params,
-    age_max: f64,
+    pub age_max: f64,
 }
 
 impl Watch {
@@ -70,91 +69,12 @@ impl Watch {
 #[derive(Clone)]
 pub struct Observer {
     pub watch: Arc<Watch>,
-    /// The weight of each sum, and whether it changes between events.
-    weights: Vec<(Evaluator, bool)>,
     columns: Evaluator,
 }
 
 impl Observer {
     pub fn new(watch: Watch) -> Self {
-        let weight = |&(_, id): &(Id, Id)| (Evaluator::new(&watch.graph, &[id]), watch.graph.reads(id, reads::CLOCK));
-        let (weights, columns) =
-            (watch.sums.iter().map(weight).collect(), Evaluator::new(&watch.graph, &watch.roots()));
-        Self { watch: Arc::new(watch), weights, columns }
-    }
-
-    /// Makes `changes` ready for [`Observer::add_spell`].
-    pub fn reset(&self, changes: &mut Vec<Tally>) {
-        changes.clear();
-        changes.resize((self.watch.times.len() + 1) * self.weights.len(), Tally::default());
-    }
-
-    /// Counts someone with these `fields` from `start` up to `stop`, as `changes` from each time to the next.
-    #[inline]
-    pub fn add_spell(&mut self, changes: &mut [Tally], id: i64, fields: &[f64], start: f64, stop: f64) -> Result<()> {
-        if self.weights.is_empty() {
-            return Ok(());
-        }
-        let (watch, width) = (&*self.watch, self.weights.len());
-        let [first, end] = [start, stop].map(|edge| watch.times.partition_point(|&time| time < edge));
-        for (sum, (weight, timed)) in self.weights.iter_mut().enumerate() {
-            let mut from = first;
-            while from < end {
-                let (time, to) = (watch.times[from], if *timed { from + 1 } else { end });
-                let mut input = |var| match var {
-                    Var::Field(_, field) => fields[field as usize],
-                    Var::Age(_) => math::age(time, fields[BIRTH], watch.age_max),
-                    _ => time,
-                };
-                let term = weight.at(input);
-                if !term.is_finite() {
-                    return Err(watch.bad_term(sum, id, time, &mut input));
-                }
-                changes[from * width + sum].change(term, 1);
-                changes[to * width + sum].change(term, -1);
-                from = to;
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether any sum is observed.
-    pub fn is_on(&self) -> bool {
-        !self.weights.is_empty()
-    }
-
-    /// The fields that the sums read.
-    pub fn fields(&self) -> Vec<usize> {
-        self.watch.graph.fields(&self.watch.sums.iter().map(|sum| sum.1).collect::<Vec<_>>(), Who::J)
-    }
-
-    /// [`Observer::add_spell`] for each of the picked lanes.
-    pub fn add_spells(
-        &mut self,
-        changes: &mut [Tally],
-        fields: &[Lanes<f64>],
-        (start, stop): (&Lanes<f64>, &Lanes<f64>),
-        picks: &Picks,
-        id: impl Fn(usize) -> i64,
-    ) -> Result<()> {
-        let mut own = vec![0.0; fields.len()];
-        picks.iter().try_for_each(|lane| {
-            own.iter_mut().zip(fields).for_each(|(own, field)| *own = field[lane]);
-            self.add_spell(changes, id(lane), &own, start[lane], stop[lane])
-        })
-    }
-
-    /// The sums at each time, from their changes.
-    pub fn accumulate(&self, changes: &[Tally]) -> Vec<f64> {
-        let mut running = vec![Tally::default(); self.weights.len()];
-        let cells = changes.iter().take(self.watch.times.len() * running.len()).enumerate();
-        cells
-            .map(|(cell, change)| {
-                let tally = &mut running[cell % self.weights.len()];
-                tally.merge(change);
-                tally.value()
-            })
-            .collect()
+        Self { columns: Evaluator::new(&watch.graph, &watch.roots()), watch: Arc::new(watch) }
     }
 
     /// The series at `times`, from the sums at each. A mean over nobody is NaN.

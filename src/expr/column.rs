@@ -21,6 +21,16 @@ pub fn vectorized<T>(work: impl FnOnce() -> T) -> T {
     Arch::new().dispatch(work)
 }
 
+/// Whether any value passes `test`. It looks at all of them, which vectorises.
+#[inline(always)]
+pub fn any<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> bool {
+    let mut found = 0;
+    for &value in values {
+        found |= u64::from(test(value));
+    }
+    found != 0
+}
+
 #[derive(Clone, Copy, Debug)]
 #[repr(align(64))]
 struct Lanes([[f64; GROUP]; LANES / GROUP]);

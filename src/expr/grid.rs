@@ -69,7 +69,11 @@ impl Grid {
     /// [`Grid::find`] among keys that [count on](Grid::counts_on).
     #[inline(always)]
     pub fn find_by_counting(&self, x: f64) -> f64 {
-        if (x < self.hull.lo) | (x > self.hull.hi) | (x.floor() < x) { self.values.len() as i64 as f64 } else { x - self.hull.lo }
+        if (x < self.hull.lo) | (x > self.hull.hi) | (x.floor() < x) {
+            self.values.len() as i64 as f64
+        } else {
+            x - self.hull.lo
+        }
     }
 
     /// The value at ints. It has no branch, so that it vectorises.

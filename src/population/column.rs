@@ -192,10 +192,6 @@ impl Column {
     pub(crate) fn drop_first(&mut self, rows: usize) {
         each!(self, values => drop(values.drain(..rows)));
     }
-
-    pub(crate) fn reserve(&mut self, rows: usize) {
-        each!(self, values => values.reserve(rows));
-    }
 }
 
 pub(crate) fn take<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {

@@ -6,6 +6,7 @@ use super::Column;
 use super::history::{History, Label, Trace};
 use super::people::{Ids, NO_ID, People};
 use crate::error::{Result, bail, error, number, unknown};
+use crate::expr::column::{any, vectorized};
 use crate::expr::lower::Type;
 use crate::math::{self, MAX_INT};
 use crate::model::Model;
@@ -38,7 +39,12 @@ fn describe(column: &Column) -> &'static str {
 
 /// The first row whose value is `bad`. Looking in blocks lets the usual case, none, vectorise.
 fn first<T: Copy>(values: &[T], bad: impl Fn(T) -> bool) -> Option<usize> {
-    let block = values.chunks(1024).position(|block| block.iter().fold(false, |any, &x| any | bad(x)))?;
+    let block = values.chunks(1024).position(|block| {
+        vectorized(
+            #[inline(always)]
+            || any(block, &bad),
+        )
+    })?;
     values[block * 1024..].iter().position(|&x| bad(x)).map(|row| block * 1024 + row)
 }
 

@@ -135,15 +135,6 @@ impl People {
         self.traits.iter_mut().zip(newcomer.traits).for_each(|(column, &value)| column.push(value));
     }
 
-    pub fn reserve(&mut self, rows: usize) {
-        self.birth.reserve(rows);
-        self.death.reserve(rows);
-        self.cause.reserve(rows);
-        self.parent.reserve(rows);
-        self.origin.reserve(rows);
-        self.traits.iter_mut().for_each(|column| column.reserve(rows));
-    }
-
     /// Adds rows that have their keys; those without listed ids count on, and those without a death are alive.
     pub fn append(&mut self, other: &Self) {
         if !other.entry.is_empty() {

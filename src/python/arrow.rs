@@ -172,7 +172,7 @@ impl<'a> Column<'a, &'a [f64]> {
     {
         let values = &self.values[rows.clone()];
         let Some(valid) = self.valid else { return values };
-        pulp::Arch::new().dispatch(
+        crate::expr::column::vectorized(
             #[inline(always)]
             || {
                 for ((out, values), row) in scratch.chunks_mut(64).zip(values.chunks(64)).zip(rows.step_by(64)) {

@@ -1,7 +1,7 @@
 //! The next event of one channel in every lane.
 
 use super::channel::{Channel, FACTOR, GATE, OFFSETS};
-use super::envelope::{Envelope, member_at};
+use super::envelope::member_at;
 use super::lanes::{LANES, Lanes, Picks, any, either, padded};
 use super::race::{ALL, FAULT, LETHAL, Legs, Next};
 use super::shelf::{Paging, Shelf};
@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::expr::column::Columns;
 use crate::expr::graph::{BIRTH, Var};
 use crate::expr::interval::Interval;
-use crate::random::{exponential, stream, uniform};
+use crate::random::{stream, uniform};
 
 /// What the channels of one set of rates share.
 #[derive(Clone, Default)]
@@ -21,26 +21,65 @@ pub struct Scratch {
     pub to: Lanes<f64>,
     /// 1 where the spare channels must serve.
     pub unfit: Lanes<u64>,
+    /// 1 where the channel at hand looks for an event.
+    seeks: Lanes<u64>,
     shelf: Shelf,
     others: Vec<Interval>,
     /// Where each search starts and ends on the first clock, and the key of its envelope.
     start: Lanes<f64>,
     end: Lanes<f64>,
     envelope: Lanes<u64>,
-    /// The level of the first candidate, as a share of the bound.
+    /// The draws of the first candidate: its level as a share of the bound, and the integral up to it.
     share: Lanes<f64>,
+    mass: Lanes<f64>,
     /// Where the first candidate falls, and the share under which it is accepted unseen.
     at: Lanes<f64>,
     sure: Lanes<f64>,
-    /// What the steps of [`Envelope::advance`] hand on, for each search.
-    targets: Lanes<f64>,
-    barriers: Lanes<u32>,
-    guesses: Lanes<usize>,
 }
 
 impl Scratch {
     pub fn new(tags: usize) -> Self {
         Self { rejected: vec![0; tags], ..Self::default() }
+    }
+
+    /// Makes the first draws of each lane, as a [`Walk`] would. Short loops let the processor overlap them.
+    #[inline(always)]
+    fn draw(&mut self, legs: Legs, salt: u64, factors: &[f64]) {
+        for lane in padded(legs.len) {
+            let rng = &mut stream(legs.key[lane] ^ salt);
+            (self.share[lane], self.mass[lane]) = (uniform(rng), uniform(rng));
+        }
+        for lane in padded(legs.len) {
+            self.mass[lane] = mass(self.mass[lane], factors[lane]);
+        }
+    }
+
+    /// Finds the first candidate of each seeker, and the code of its member. Inlined, this would run short of registers.
+    #[inline(never)]
+    fn try_first(&mut self, seekers: &Picks, members: &[u64], codes: &mut Lanes<u64>) {
+        let (mut searches, mut cells) = ([None; LANES], [0; LANES]);
+        for (search, lane) in searches.iter_mut().zip(seekers.iter()) {
+            let start = self.start[lane];
+            match self.shelf.get(self.envelope[lane]).filter(|envelope| envelope.covers(start)) {
+                Some(envelope) => *search = Some((envelope, envelope.target(start, self.mass[lane]))),
+                None => (self.at[lane], self.sure[lane]) = (start, 0.0),
+            }
+        }
+        for (search, lane) in searches.iter().zip(seekers.iter()) {
+            if let Some((envelope, target)) = *search {
+                let (at, k, cell) = envelope.land(target);
+                (self.at[lane], self.sure[lane], cells[lane]) = (at, cell.sure, k as u32);
+            }
+        }
+        for (search, lane) in searches.iter().zip(seekers.iter()).take_while(|_| members.len() > 1) {
+            if let Some((envelope, _)) = search.filter(|_| self.at[lane] < self.end[lane]) {
+                let (k, share) = (cells[lane] as usize, self.share[lane]);
+                let level = share * envelope.cell(k).high;
+                let (member, _, certain) = member_at(envelope.levels(k, members.len()), level);
+                let sure = (level < certain) & !envelope.cell(k).is_barrier();
+                (self.sure[lane], codes[lane]) = (either(sure, 1.0, 0.0), members[member]);
+            }
+        }
     }
 }
 
@@ -64,12 +103,6 @@ pub struct Alarms {
     codes: Vec<u64>,
     armed: bool,
     state: Option<Box<State>>,
-}
-
-/// Whether a lane wants a new alarm from the channel `number`.
-#[inline(always)]
-fn wanted(legs: Legs, number: u64, lane: usize) -> bool {
-    (legs.renew[lane] == ALL) | (legs.renew[lane] == number)
 }
 
 impl Alarms {
@@ -115,19 +148,18 @@ impl Alarms {
     #[inline(always)]
     pub fn set(&mut self, legs: Legs, spare: bool, scratch: &mut Scratch, pulse: &mut Pulse) -> Result<bool> {
         let Some(state) = self.state.as_deref_mut() else { return Ok(false) };
-        // While the channel is not armed, its columns do not follow the lanes.
-        for lane in padded(legs.len) {
-            let kept = self.armed & !wanted(legs, self.number, lane);
-            state.time[lane] = either(kept, state.time[lane], f64::INFINITY);
-        }
-        let (number, timed) = (self.number, !self.channel.clocks.is_empty());
+        let (number, armed, timed) = (self.number, self.armed, !self.channel.clocks.is_empty());
         let open = if timed { &state.fixed.output(GATE)[..LANES] } else { &state.total[..] };
-        let serves = |lane: usize| wanted(legs, number, lane) & (scratch.unfit[lane] == u64::from(spare));
-        let seekers = Picks::of(legs.len, |lane| serves(lane) & (open[lane] != 0.0));
-        match (seekers.is_empty(), timed) {
-            (true, _) => {}
-            (_, true) => state.set_timed((&mut self.channel, &self.codes, number), (legs, &seekers), scratch, pulse)?,
-            (_, false) => state.set_steady((&self.channel, &self.codes), (legs, &seekers), scratch),
+        for lane in padded(legs.len) {
+            let wanted = (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
+            // While the channel is not armed, its columns do not follow the lanes.
+            state.time[lane] = either(armed & !wanted, state.time[lane], f64::INFINITY);
+            scratch.seeks[lane] = u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
+        }
+        match (any(&scratch.seeks[..legs.len], |seeks| seeks != 0), timed) {
+            (false, _) => {}
+            (_, true) => state.set_timed((&mut self.channel, &self.codes, number), legs, scratch, pulse)?,
+            (_, false) => state.set_steady(&self.channel, &self.codes, legs, scratch),
         }
         self.armed = any(&state.time[..legs.len], |time| time < f64::INFINITY);
         Ok(self.armed)
@@ -183,38 +215,21 @@ impl State {
 
     /// Sets alarms under rates that do not change with time.
     #[inline(always)]
-    fn set_steady(
-        &mut self,
-        (channel, codes): (&Channel, &[u64]),
-        (legs, seekers): (Legs, &Picks),
-        scratch: &mut Scratch,
-    ) {
-        let Scratch { at: waits, share: levels, to, .. } = scratch;
-        waits[padded(legs.len)].fill(-1.0);
-        for lane in seekers.iter() {
-            let rng = &mut stream(legs.key[lane] ^ channel.salt);
-            // The first draw is the level.
-            uniform(rng);
-            waits[lane] = exponential(rng);
-        }
+    fn set_steady(&mut self, channel: &Channel, codes: &[u64], legs: Legs, scratch: &mut Scratch) {
+        scratch.draw(legs, channel.salt, &*self.total);
+        let levels = &mut scratch.share;
         for lane in padded(legs.len) {
             let (total, from) = (self.total[lane], legs.from[lane]);
-            let (time, valid) = (from + waits[lane] / total, total < f64::INFINITY);
+            let (time, valid) = (from + scratch.mass[lane], total < f64::INFINITY);
             let (time, code) = (either(valid, time, from), either(valid, codes[0], codes[0] | FAULT));
-            let set = (waits[lane] >= 0.0) & (time < to[lane]);
+            let set = (scratch.seeks[lane] != 0) & (time < scratch.to[lane]);
             self.time[lane] = either(set, time, self.time[lane]);
             self.code[lane] = either(set, code, self.code[lane]);
             self.clock[lane] = either(set, total, self.clock[lane]);
-            levels[lane] = either(set & valid, total, f64::NAN);
-        }
-        if codes.len() == 1 {
-            return;
-        }
-        for lane in padded(legs.len) {
-            levels[lane] *= uniform(&mut stream(legs.key[lane] ^ channel.salt));
+            levels[lane] *= either(set & valid, total, f64::NAN);
         }
         // The event is the last member with a rate that starts at or under the level.
-        for (member, &code) in codes.iter().enumerate() {
+        for (member, &code) in codes.iter().enumerate().filter(|_| codes.len() > 1) {
             let rates = self.fixed.output(member);
             for lane in padded(legs.len) {
                 let possible = rates[lane] > 0.0;
@@ -232,7 +247,7 @@ impl State {
         move |lane| offsets[lane] - if from_birth { births[lane] } else { 0.0 }
     }
 
-    /// Readies the search of every lane: its stretch of the first clock, its envelope and its first level.
+    /// Readies the search of every lane: its stretch of the first clock, its envelope and its first draws.
     #[inline(always)]
     fn aim(&self, channel: &Channel, number: u64, legs: Legs, scratch: &mut Scratch) {
         let (paging, factor) = (channel.paging, self.fixed.output(FACTOR));
@@ -243,9 +258,7 @@ impl State {
             scratch.envelope[lane] = paging.key(start, factor[lane]);
             scratch.at[lane] = f64::INFINITY;
         }
-        for lane in padded(legs.len) {
-            scratch.share[lane] = uniform(&mut stream(legs.key[lane] ^ channel.salt));
-        }
+        scratch.draw(legs, channel.salt, factor);
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
             for lane in padded(legs.len) {
                 scratch.envelope[lane] = paging.with_clock(scratch.envelope[lane], other(lane) - offset(lane));
@@ -260,68 +273,20 @@ impl State {
         }
     }
 
-    /// Finds the first candidate of each seeker. Short loops let the processor work on many lanes at once.
-    #[inline(always)]
-    fn try_first(&mut self, channel: &Channel, codes: &[u64], (legs, seekers): (Legs, &Picks), scratch: &mut Scratch) {
-        let Scratch { shelf, start, end, envelope: keys, share, at, sure, targets, barriers, guesses, .. } = scratch;
-        let (mut envelopes, mut found): ([Option<&Envelope>; LANES], _) = ([None; LANES], Picks::NONE);
-        for lane in seekers.iter() {
-            match shelf.get(keys[lane]).filter(|envelope| envelope.covers(start[lane])) {
-                None => (at[lane], sure[lane]) = (start[lane], 0.0),
-                envelope => {
-                    envelopes[found.len() % LANES] = envelope;
-                    found.push(lane);
-                }
-            }
-        }
-        let searches = || (0..found.len()).map_while(|k| Some((k, found.get(k), envelopes[k]?)));
-        let factors = &self.fixed.output(FACTOR)[..LANES];
-        for (k, lane) in found.iter().enumerate() {
-            let rng = &mut stream(legs.key[lane] ^ channel.salt);
-            // The first draw is the level.
-            uniform(rng);
-            targets[k] = mass(rng, factors[lane]);
-        }
-        for (k, lane, envelope) in searches() {
-            guesses[k] = envelope.guess_start(start[lane]);
-        }
-        for (k, lane, envelope) in searches() {
-            (targets[k], barriers[k]) = envelope.target(start[lane], guesses[k], targets[k]);
-        }
-        let mut roots = *targets;
-        for k in padded(found.len()) {
-            roots[k] = roots[k].sqrt();
-        }
-        for (k, _, envelope) in searches() {
-            guesses[k] = envelope.guess_end(roots[k]);
-        }
-        for (k, lane, envelope) in searches() {
-            let cell;
-            (at[lane], guesses[k], cell) = envelope.land((targets[k], barriers[k]), guesses[k]);
-            (sure[lane], self.code[lane]) = (cell.sure, codes[0]);
-        }
-        if codes.len() > 1 {
-            for (k, lane, envelope) in searches().filter(|&(_, lane, _)| at[lane] < end[lane]) {
-                let cell = envelope.cell(guesses[k]);
-                let level = share[lane] * cell.high;
-                let (member, _, certain) = member_at(envelope.levels(guesses[k], codes.len()), level);
-                (sure[lane], self.code[lane]) =
-                    (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), codes[member]);
-            }
-        }
-    }
-
     /// Sets alarms under rates that change with time.
     #[inline(always)]
     fn set_timed(
         &mut self,
         (channel, codes, number): (&mut Channel, &[u64], u64),
-        (legs, seekers): (Legs, &Picks),
+        legs: Legs,
         scratch: &mut Scratch,
         pulse: &mut Pulse,
     ) -> Result<()> {
         self.aim(channel, number, legs, scratch);
-        self.try_first(channel, codes, (legs, seekers), scratch);
+        for lane in padded(legs.len) {
+            self.code[lane] = either(scratch.seeks[lane] != 0, codes[0], self.code[lane]);
+        }
+        scratch.try_first(&Picks::of(legs.len, |lane| scratch.seeks[lane] != 0), codes, &mut self.code);
         let offset = Self::offsets(&self.fixed, channel, 0, legs);
         for lane in padded(legs.len) {
             let at = either(scratch.at[lane] < scratch.start[lane], scratch.start[lane], scratch.at[lane]);

@@ -1,9 +1,10 @@
 //! A piecewise-constant bound along one clock, inverted so that one draw crosses any number of cells.
 
+use std::ops::Range;
+
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
 use crate::engine::control::Pulse;
 use crate::error::Result;
-use crate::math;
 
 /// Past this many cells, or this many without a bound, the rest is left to each individual alone.
 const MAX_CELLS: usize = 1 << 18;
@@ -42,31 +43,70 @@ impl Cell {
     }
 }
 
-/// The cell at each of equal steps, which is the one looked for or the one before it nearly always.
+/// For each of some increasing values, the first of `cells` that it has not `passed`. Any value up to the next
+/// nearly always lies in that cell or the one after.
+fn guide(cells: Range<usize>, values: impl Iterator<Item = f64>, passed: impl Fn(usize, f64) -> bool) -> Box<[u32]> {
+    let mut cell = cells.start;
+    let guide = values.map(|value| {
+        cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
+        cell as u32
+    });
+    guide.collect()
+}
+
+/// A guide to the cells by the clock, in equal steps.
 #[derive(Clone, Debug)]
-struct Guide {
+struct Along {
     cells: Box<[u32]>,
     steps_per_unit: f64,
 }
 
-impl Guide {
-    /// For values from 0 to `length`, where `passed` tells whether a value lies beyond a cell.
-    fn new(cells: std::ops::Range<usize>, length: f64, passed: impl Fn(usize, f64) -> bool) -> Self {
+impl Along {
+    fn new(cells: &[Cell], start: f64, end: f64) -> Self {
         let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
-        let (steps_per_unit, mut cell) = (steps as f64 / length, cells.start);
-        let guide = (0..=steps).map(|step| {
-            // A hair to the right, so that a jump on a step of the guide needs no second look.
-            let value = (step as f64 + 1e-6) / steps_per_unit;
-            cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
-            cell as u32
-        });
-        Self { cells: guide.collect(), steps_per_unit }
+        let steps_per_unit = (steps as f64 / (end - start)).min(f64::MAX);
+        // A hair to the right, so that a jump on a step of the guide needs no second look.
+        let values = (0..=steps).map(|step| start + (step as f64 + 1e-6) / steps_per_unit);
+        Self { cells: guide(0..cells.len(), values, |k, x| cells[k].end <= x), steps_per_unit }
     }
 
     #[inline(always)]
-    fn get(&self, value: f64) -> usize {
-        let step = math::index(value * self.steps_per_unit - 0.499_999_9);
-        self.cells[step.min(self.cells.len() - 1)] as usize
+    fn get(&self, from_start: f64) -> usize {
+        // With 2^32 added, the whole part is in these bits, which is cheaper than a cast.
+        let step = ((from_start * self.steps_per_unit + 4_294_967_296.0).to_bits() >> 20) as u32;
+        self.cells.get(step as usize).map_or(0, |&cell| cell as usize)
+    }
+}
+
+/// A guide to the cells of one stretch by the leading bits of the integral, which in a life table spans many
+/// powers of two.
+#[derive(Clone, Debug)]
+struct Within {
+    cells: Box<[u32]>,
+    least: f64,
+    most: f64,
+    dropped_bits: u32,
+}
+
+impl Within {
+    fn new(cells: &[Cell], stretch: Range<usize>) -> Self {
+        let own = &cells[stretch.clone()];
+        let total = own[own.len() - 1].before.max(f64::MIN_POSITIVE);
+        let first = own.iter().map(|cell| cell.before).find(|&before| before > 0.0).unwrap_or(total);
+        let least = (first / 2.0).max(own[own.len() / 2].before / 1024.0).max(total * 1e-18);
+        let binades = 2 + ((total.to_bits() - least.to_bits()) >> 52) as usize;
+        let dropped_bits = 52 - (12 * own.len() / binades).clamp(1, 1024).ilog2();
+        let steps = least.to_bits() >> dropped_bits..=(total.to_bits() >> dropped_bits) + 1;
+        let value = |step: u64| f64::from_bits(step << dropped_bits);
+        let (least, most) = (value(*steps.start()), value(*steps.end()));
+        Self { cells: guide(stretch, steps.map(value), |k, sum| cells[k].after <= sum), least, most, dropped_bits }
+    }
+
+    #[inline(always)]
+    fn get(&self, integral: f64) -> usize {
+        let integral = if integral > self.least { integral } else { self.least };
+        let integral = if integral < self.most { integral } else { self.most };
+        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize] as usize
     }
 }
 
@@ -75,11 +115,9 @@ pub struct Envelope {
     cells: Box<[Cell]>,
     start: f64,
     end: f64,
-    /// By the clock.
-    along: Guide,
-    /// By the square root of the integral, in the stretch with the most cells. The root spreads out the
-    /// young ages of a life table.
-    within: Guide,
+    along: Along,
+    /// For the stretch with the most cells.
+    within: Within,
     /// Why each barrier of some width is one.
     pub verdicts: Vec<Verdict>,
     /// Where there are several members, for each cell and member: the level under which that member
@@ -155,10 +193,7 @@ impl Envelope {
         verdicts.push(Verdict::Alone);
         levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
         let longest = link(&mut cells);
-        // A last cell with a huge rate would squeeze all the others into one step.
-        let total = cells[longest.end - 1].before.clamp(f64::MIN_POSITIVE, 256.0);
-        let within = Guide::new(longest, total.sqrt(), |k, root| cells[k].after <= root * root);
-        let along = Guide::new(0..cells.len() - 1, end - start, |k, x| cells[k].end <= start + x);
+        let (along, within) = (Along::new(&cells[..cells.len() - 1], start, end), Within::new(&cells, longest));
         Ok(Self { cells: cells.into(), start, end, along, within, verdicts, levels })
     }
 
@@ -185,56 +220,44 @@ impl Envelope {
     /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
     /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
     ///
-    /// Each of the four steps waits on the one before, so many searches are best taken a step at a time.
+    /// The second half waits on the first, so many searches are best taken a half at a time.
     #[inline(always)]
     pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
-        let (target, barrier) = self.target(x, self.guess_start(x), mass);
-        self.land((target, barrier), self.guess_end(target.sqrt()))
+        self.land(self.target(x, mass))
     }
 
+    /// The integral at which a search ends, and the barrier of its stretch.
     #[inline(always)]
-    pub fn guess_start(&self, x: f64) -> usize {
-        self.along.get(x - self.start)
-    }
-
-    /// The integral at which the search ends, and the barrier of its stretch.
-    #[inline(always)]
-    pub fn target(&self, x: f64, guess: usize, mass: f64) -> (f64, u32) {
-        let next = self.cells.get(guess + usize::from(x >= self.cells[guess].end));
-        let from = match next.filter(|cell| cell.start <= x && x < cell.end) {
-            Some(cell) => cell,
-            None => &self.cells[self.search(|cell| cell.end <= x)],
-        };
-        (from.before + from.high * (x - from.start) + mass, from.barrier)
-    }
-
-    #[inline(always)]
-    pub fn guess_end(&self, root_of_target: f64) -> usize {
-        self.within.get(root_of_target)
-    }
-
-    #[inline(always)]
-    pub fn land(&self, (target, barrier): (f64, u32), guess: usize) -> (f64, usize, &Cell) {
-        let mut k = guess + usize::from(target >= self.cells[guess].after);
-        if !self
-            .cells
-            .get(k)
-            .is_some_and(|cell| cell.barrier == barrier && cell.before <= target && target < cell.after)
-        {
-            k = self.search(|cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target));
+    pub fn target(&self, x: f64, mass: f64) -> (f64, u32) {
+        let guess = self.along.get(x - self.start);
+        let mut cell = &self.cells[guess + usize::from(x >= self.cells[guess].end)];
+        if !(cell.start <= x && x < cell.end) {
+            cell = &self.cells[self.search(move |cell| cell.end <= x)];
         }
-        let cell = &self.cells[k];
+        (cell.before + cell.high * (x - cell.start) + mass, cell.barrier)
+    }
+
+    #[inline(always)]
+    pub fn land(&self, (target, barrier): (f64, u32)) -> (f64, usize, &Cell) {
+        let guess = self.within.get(target);
+        let mut k = guess + usize::from(target >= self.cells[guess].after);
+        let mut cell = &self.cells[k];
+        if !(cell.barrier == barrier && cell.before <= target && target < cell.after) {
+            k = self.search(move |cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target));
+            cell = &self.cells[k];
+        }
         (cell.start + (target - cell.before) * cell.inverse, k, cell)
     }
 
     #[cold]
+    #[inline(never)]
     fn search(&self, passed: impl Fn(&Cell) -> bool) -> usize {
         self.cells.partition_point(passed)
     }
 }
 
 /// Completes the integrals and the barrier of each cell, and returns the stretch with the most cells.
-fn link(cells: &mut [Cell]) -> std::ops::Range<usize> {
+fn link(cells: &mut [Cell]) -> Range<usize> {
     let (mut first, mut longest) = (0, 0..0);
     for stretch in cells.split_inclusive_mut(Cell::is_barrier) {
         let (end, mut integral) = (first + stretch.len(), 0.0);

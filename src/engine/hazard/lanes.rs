@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-pub use crate::expr::column::LANES;
+pub use crate::expr::column::{LANES, any};
 
 /// One value for each lane.
 #[derive(Clone, Copy)]
@@ -65,16 +65,6 @@ pub fn either<T>(condition: bool, a: T, b: T) -> T {
     std::hint::select_unpredictable(condition, a, b)
 }
 
-/// Whether any value passes `test`. It looks at all of them, which vectorises.
-#[inline(always)]
-pub fn any<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> bool {
-    let mut found = 0;
-    for &value in values {
-        found |= u64::from(test(value));
-    }
-    found != 0
-}
-
 /// A list of lanes.
 #[derive(Clone, Copy)]
 pub struct Picks {
@@ -117,8 +107,14 @@ impl Picks {
 
     #[inline(always)]
     pub fn push(&mut self, lane: usize) {
+        self.push_if(true, lane);
+    }
+
+    /// Adds a lane or not, without a branch. The list must not be full.
+    #[inline(always)]
+    pub fn push_if(&mut self, condition: bool, lane: usize) {
         self.lanes[self.len % LANES] = lane as u8;
-        self.len += 1;
+        self.len += usize::from(condition);
     }
 
     #[inline(always)]

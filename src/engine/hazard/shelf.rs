@@ -3,6 +3,8 @@
 //! An envelope covers one page of the first clock, for one value of each discrete parameter and one
 //! bucket of each other input. It is known by a 64-bit key of these, as a random stream is.
 
+use std::cell::Cell;
+
 use rustc_hash::FxHashMap;
 
 use super::cells::{Fineness, Probe};
@@ -16,6 +18,7 @@ use crate::random::mix;
 
 /// All envelopes are dropped once they hold this many cells.
 const MAX_CELLS: usize = 1 << 22;
+const RECENT: usize = 1024;
 /// An envelope serves a range of at most this many inputs besides its own clock.
 const MAX_BUCKETS: usize = 2;
 /// A float parameter is bucketed by its sign, exponent and first five bits.
@@ -89,17 +92,34 @@ impl Paging {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Shelf {
-    envelopes: FxHashMap<u64, Envelope>,
+    envelopes: Vec<Envelope>,
+    places: FxHashMap<u64, usize>,
+    /// Some of `places`, each in the one slot that its key gives, which is quicker to look in.
+    recent: Box<[Cell<(u64, usize)>; RECENT]>,
     cells: usize,
+}
+
+impl Default for Shelf {
+    fn default() -> Self {
+        let recent = Box::new([const { Cell::new((0, usize::MAX)) }; RECENT]);
+        Self { envelopes: Vec::new(), places: FxHashMap::default(), recent, cells: 0 }
+    }
 }
 
 impl Shelf {
     /// The envelope of a key, if it has been built.
     #[inline(always)]
     pub fn get(&self, key: u64) -> Option<&Envelope> {
-        self.envelopes.get(&key)
+        let slot = &self.recent[(key ^ key >> 16) as usize % RECENT];
+        self.envelopes.get(if slot.get().0 == key { slot.get().1 } else { self.recall(key, slot) })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn recall(&self, key: u64, slot: &Cell<(u64, usize)>) -> usize {
+        self.places.get(&key).inspect(|&&place| slot.set((key, place))).map_or(usize::MAX, |&place| place)
     }
 
     /// The envelope that covers `x` for someone with this factor and these [`Probe::others`]; none if too many of
@@ -119,7 +139,7 @@ impl Shelf {
         let key = clocks.iter().fold(paging.key(x, factor), |key, ahead| paging.with_clock(key, ahead.lo));
         let key =
             (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
-        if !self.envelopes.contains_key(&key) {
+        if self.get(key).is_none() {
             self.add(key, channel, others.to_vec(), (x, factor), pulse)?;
         }
         Ok(self.get(key).filter(|envelope| envelope.covers(x)))
@@ -165,7 +185,8 @@ impl Shelf {
         let mut probe = Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &others };
         let envelope = Envelope::new(&mut probe, page, Fineness { scale, shared: true, blur }, pulse)?;
         self.cells += envelope.size() + 8;
-        self.envelopes.insert(key, envelope);
+        self.places.insert(key, self.envelopes.len());
+        self.envelopes.push(envelope);
         Ok(())
     }
 }

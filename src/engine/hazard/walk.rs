@@ -9,15 +9,17 @@ use super::shelf::Shelf;
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::interval::Interval;
+use crate::math;
 use crate::random::{exponential, uniform};
 
 /// A position on the clock, a member of the channel, and its invalid value if it has one.
 pub type Found = (f64, usize, Option<f64>);
 
-/// How much of a shape's integral passes before the next candidate.
+/// How much of a shape's integral passes before the next candidate, from a uniform draw. It has no branch, so
+/// that it vectorises.
 #[inline(always)]
-pub fn mass(rng: &mut impl Rng, factor: f64) -> f64 {
-    let mass = exponential(rng) / factor.abs();
+pub fn mass(uniform: f64, factor: f64) -> f64 {
+    let mass = math::log_of_normal(1.0 - uniform).abs() / factor.abs();
     if mass < MAX_MASS { mass } else { MAX_MASS }
 }
 
@@ -44,7 +46,7 @@ impl<R: Rng> Walk<'_, R> {
             };
             while envelope.covers(x) {
                 let share = uniform(self.rng);
-                let (at, k, cell) = envelope.advance(x, mass(self.rng, self.factor));
+                let (at, k, cell) = envelope.advance(x, mass(uniform(self.rng), self.factor));
                 x = at.max(x);
                 if !(x < self.end) {
                     break 'pages;

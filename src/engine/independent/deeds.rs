@@ -65,7 +65,7 @@ impl Deed {
             applies.map_err(|failure| lives.fail(job, scene.block.as_deref(), (lane, self.tag), failure))?;
         }
         let mut admitted = Picks::NONE;
-        Picks::of(picks.len(), |at| holds[at] == 1.0).iter().for_each(|at| admitted.push(picks.get(at)));
+        picks.iter().zip(holds).for_each(|(lane, &holds)| admitted.push_if(holds == 1.0, lane));
         Ok(admitted)
     }
 

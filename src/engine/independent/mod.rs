@@ -6,6 +6,7 @@
 
 mod deeds;
 mod lives;
+mod spells;
 mod worker;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -24,6 +25,7 @@ use crate::model::event::When;
 use crate::population::history::{History, Record};
 use crate::population::people::People;
 use lives::Block;
+use spells::Spells;
 use worker::Worker;
 
 /// The rows in a block, and the blocks in a wave.
@@ -116,7 +118,7 @@ impl Independent {
         let entries =
             entries.map(|(k, rule)| (k, if let When::TotalRate(rate) = rule.timing { pieces(rate) } else { 1 }));
         Self {
-            workers: vec![Worker::new(job, effects, observer.clone())],
+            workers: vec![Worker::new(job, effects, Spells::new(observer.watch.clone()))],
             harvests: Vec::new(),
             entries: entries.collect(),
         }
@@ -199,7 +201,7 @@ impl Independent {
             harvest.counted = (0, 0);
             harvest.log.clear();
             if harvest.observed.is_empty() {
-                self.workers[0].observer.reset(&mut harvest.observed);
+                self.workers[0].spells.reset(&mut harvest.observed);
             }
         }
     }
@@ -254,12 +256,12 @@ impl Independent {
     fn outcome(&mut self, job: &Job) -> Outcome {
         let mut counts = Counts::new(job.model.rules.len());
         self.workers.iter_mut().for_each(|worker| worker.add_counts(job, &mut counts));
-        let observer = &self.workers[0].observer;
+        let spells = &self.workers[0].spells;
         let mut changes = Vec::new();
-        observer.reset(&mut changes);
+        spells.reset(&mut changes);
         for harvest in &self.harvests {
             changes.iter_mut().zip(&harvest.observed).for_each(|(all, part)| all.merge(part));
         }
-        Outcome { counts, times: observer.watch.times.clone(), sums: observer.accumulate(&changes), stopped: false }
+        Outcome { counts, times: spells.watch.times.clone(), sums: spells.accumulate(&changes), stopped: false }
     }
 }

@@ -2,13 +2,13 @@
 
 use super::deeds::{Deed, Scene};
 use super::lives::{Block, Lives};
+use super::spells::Spells;
 use super::{Harvest, Shared, Slice};
 use crate::engine::control::{Pulse, Stall};
 use crate::engine::effect::Effect;
 use crate::engine::hazard::Rate;
 use crate::engine::hazard::lanes::{Lanes, Picks, either, padded};
 use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Legs, NO_CHANNEL, Next, Race};
-use crate::engine::observe::Observer;
 use crate::engine::options::Keep;
 use crate::engine::{Counts, Job, fault};
 use crate::error::Result;
@@ -106,7 +106,7 @@ pub struct Worker {
     deeds: Vec<(Deed, Picks)>,
     /// The rules that are about to happen.
     pending: Vec<usize>,
-    pub observer: Observer,
+    pub spells: Spells,
     /// Whether each field is read by a rate.
     rated: Vec<bool>,
     /// For each label, the first rule whose turn has not gone when it brings someone. Empty if no one has turns.
@@ -121,7 +121,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(job: &Job, effects: Vec<Effect>, observer: Observer) -> Self {
+    pub fn new(job: &Job, effects: Vec<Effect>, spells: Spells) -> Self {
         let (rules, mut graph) = (&job.model.rules, job.model.graph.clone());
         let (entries, own): (Vec<usize>, Vec<usize>) = (0..rules.len()).partition(|&tag| rules[tag].is_entry());
         let groups = std::iter::once(&own[..]).chain(entries.chunks(1));
@@ -133,7 +133,7 @@ impl Worker {
         let rates = rules.iter().filter_map(|rule| if let When::Rate(root) = rule.timing { Some(root) } else { None });
         let mut rated = vec![false; TRAITS + job.model.traits.len()];
         graph.fields(&rates.collect::<Vec<_>>(), Who::I).into_iter().for_each(|field| rated[field] = true);
-        let mut used = [graph.fields(&job.model.roots(), Who::I), observer.fields(), vec![BIRTH]].concat();
+        let mut used = [graph.fields(&job.model.roots(), Who::I), spells.fields(), vec![BIRTH]].concat();
         used.extend(rules.iter().flat_map(|rule| &rule.updates).map(|update| TRAITS + update.index));
         used.sort_unstable();
         used.dedup();
@@ -141,7 +141,7 @@ impl Worker {
             timings,
             deeds: (0..).zip(effects).map(|(tag, effect)| (Deed::new(tag, effect), Picks::NONE)).collect(),
             pending: Vec::new(),
-            observer,
+            spells,
             rated,
             turn_after,
             lives: Box::new(Lives::new(job, used)),
@@ -245,7 +245,7 @@ impl Worker {
         pulse.beat(len + 16 * self.deeds.len())?;
         self.timings[timing].next(job, &self.lives, block.as_deref(), &mut self.next, pulse)?;
         self.advance(job, block.is_some())?;
-        if let Some(block) = block.as_deref().filter(|_| self.observer.is_on()) {
+        if let Some(block) = block.as_deref().filter(|_| self.spells.is_on()) {
             self.observe(block, harvest)?;
         }
         let busy = Picks::of(len, |lane| self.next.code[lane] & (BUSY | FAULT) != 0);
@@ -296,8 +296,7 @@ impl Worker {
     fn observe(&mut self, block: &Block, harvest: &mut Harvest) -> Result<()> {
         let lives = &mut *self.lives;
         let ended = Picks::of(lives.len, |lane| self.next.code[lane] & SPELL != 0);
-        let (spells, id) = ((&lives.since, &lives.time), |lane| lives.id(block, lane));
-        self.observer.add_spells(&mut harvest.observed, &lives.fields, spells, &ended, id)?;
+        self.spells.add(&mut harvest.observed, lives, block, &ended)?;
         ended.iter().for_each(|lane| lives.since[lane] = lives.time[lane]);
         Ok(())
     }
