@@ -167,9 +167,7 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                         }
                         Op::Cell(grid) => {
                             let grid = &*tape.grids[grid as usize];
-                            for k in 0..len {
-                                out[k] = grid.cell([a[k], b[k], c[k]]);
-                            }
+                            grid.cells([a, b, c], out);
                         }
                         op => {
                             for k in 0..self.len {

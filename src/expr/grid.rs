@@ -76,14 +76,37 @@ impl Grid {
         }
     }
 
-    /// The value at ints. It has no branch, so that it vectorises.
+    /// Where the value at ints is; past the end if they are outside. It has no branch, so that it vectorises.
     #[inline(always)]
-    pub fn cell(&self, [i, j, k]: [f64; 3]) -> f64 {
-        let [rows, columns, layers] = [self.shape[0] as f64, self.shape[1] as f64, self.shape[2] as f64];
+    fn position(shape: [usize; 3], [i, j, k]: [f64; 3]) -> f64 {
+        let [rows, columns, layers] = [shape[0] as f64, shape[1] as f64, shape[2] as f64];
         let inside = (i >= 0.0) & (i < rows) & (j >= 0.0) & (j < columns) & (k >= 0.0) & (k < layers);
-        let Some(last) = self.values.len().checked_sub(1) else { return f64::NAN };
-        let value = self.values[math::index((i * columns + j) * layers + k).min(last)];
-        if inside { value } else { f64::NAN }
+        if inside { (i * columns + j) * layers + k } else { -1.0 }
+    }
+
+    #[inline(always)]
+    fn at(&self, position: f64) -> f64 {
+        self.values.get(math::index(position)).copied().unwrap_or(f64::NAN)
+    }
+
+    #[inline]
+    pub fn cell(&self, index: [f64; 3]) -> f64 {
+        self.at(Self::position(self.shape, index))
+    }
+
+    /// [`Grid::cell`] on columns.
+    #[inline(always)]
+    pub fn cells(&self, [i, j, k]: [&[f64]; 3], out: &mut [f64]) {
+        for (out, ((&i, &j), &k)) in out.iter_mut().zip(i.iter().zip(j).zip(k)) {
+            *out = Self::position(self.shape, [i, j, k]);
+        }
+        self.read(out);
+    }
+
+    /// Not inlined, because plain loads are quicker than the gathers that wide vectors would bring.
+    #[inline(never)]
+    fn read(&self, positions: &mut [f64]) {
+        positions.iter_mut().for_each(|position| *position = self.at(*position));
     }
 
     pub fn interpolate(&self, at: f64) -> f64 {
@@ -108,7 +131,7 @@ impl Grid {
     }
 
     pub fn choose(&self, row: f64, level: f64) -> f64 {
-        self.weights(row).map_or(f64::NAN, |sums| {
+        self.weights(row).filter(|_| !level.is_nan()).map_or(f64::NAN, |sums| {
             let total = sums[sums.len() - 1];
             sums.partition_point(|&sum| sum <= level * total && sum < total) as f64
         })

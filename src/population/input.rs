@@ -156,7 +156,10 @@ impl Population {
     }
 
     fn unique_ids(&mut self, parents: &[i64]) -> Result<Ids> {
-        let listed = self.ids("id")?.unwrap_or_default();
+        let mut listed = self.ids("id")?.unwrap_or_default();
+        if listed.is_empty() && first(parents, |parent| parent >= self.size as i64).is_some() {
+            listed = (0..self.size as i64).collect();
+        }
         if let Some(row) = first(&listed, |id| id == NO_ID || id > i64::MAX - (1 << 48)) {
             bail!(Data, "the population's column \"id\" is null, or too large to count on from, in row {row}");
         }
@@ -210,7 +213,12 @@ impl Population {
         let parent = self.ids("parent")?;
         let ids = self.unique_ids(parent.as_deref().unwrap_or_default())?;
         let (parent, dead) = (parent.unwrap_or_default(), death.is_some());
-        let (death, cause, origin) = (death.unwrap_or_else(|| vec![f64::NAN; size]), vec![0; size], vec![0; size]);
+        let alive = || {
+            let mut death = Vec::with_capacity(birth.capacity());
+            death.resize(size, f64::NAN);
+            death
+        };
+        let (death, cause, origin) = (death.unwrap_or_else(alive), vec![0; size], vec![0; size]);
         let people = People { ids, birth, death, cause, entry, parent, origin, keys: Vec::new(), traits };
         if dead || !people.entry.is_empty() {
             check_order(&people, start)?;

@@ -16,14 +16,22 @@ pub enum Given<'py> {
     Category(PyReadonlyArray1<'py, u32>, Vec<String>),
 }
 
+/// A copy with room to grow, which costs nothing until it is used and saves a second copy.
+fn copied<T: Element + Copy>(array: &PyReadonlyArray1<T>) -> Vec<T> {
+    let Ok(values) = array.as_slice() else { return array.as_array().to_vec() };
+    let mut copy = Vec::with_capacity(values.len() + values.len() / 2);
+    copy.extend_from_slice(values);
+    copy
+}
+
 impl From<Given<'_>> for Column {
     fn from(given: Given) -> Self {
         match given {
-            Given::Float(values) => Self::Float(values.as_array().to_vec()),
-            Given::Int(values) => Self::Int(values.as_array().to_vec()),
-            Given::Bool(values) => Self::Bool(values.as_array().to_vec()),
+            Given::Float(values) => Self::Float(copied(&values)),
+            Given::Int(values) => Self::Int(copied(&values)),
+            Given::Bool(values) => Self::Bool(copied(&values)),
             Given::Category(codes, labels) => {
-                Self::Category { codes: codes.as_array().to_vec(), labels: labels.into() }
+                Self::Category { codes: copied(&codes), labels: labels.into() }
             }
         }
     }

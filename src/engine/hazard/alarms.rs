@@ -1,17 +1,17 @@
 //! The next event of one channel in every lane.
 
 use super::channel::{Channel, FACTOR, GATE, OFFSETS};
-use super::envelope::member_at;
 use super::lanes::{LANES, Lanes, Picks, any, either, padded};
 use super::race::{ALL, FAULT, LETHAL, Legs, Next};
+use super::search::Search;
 use super::shelf::{Paging, Shelf};
-use super::walk::{Walk, mass};
+use super::walk::Walk;
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::column::Columns;
 use crate::expr::graph::{BIRTH, Var};
 use crate::expr::interval::Interval;
-use crate::random::{stream, uniform};
+use crate::random::stream;
 
 /// What the channels of one set of rates share.
 #[derive(Clone, Default)]
@@ -21,65 +21,14 @@ pub struct Scratch {
     pub to: Lanes<f64>,
     /// 1 where the spare channels must serve.
     pub unfit: Lanes<u64>,
-    /// 1 where the channel at hand looks for an event.
-    seeks: Lanes<u64>,
+    search: Search,
     shelf: Shelf,
     others: Vec<Interval>,
-    /// Where each search starts and ends on the first clock, and the key of its envelope.
-    start: Lanes<f64>,
-    end: Lanes<f64>,
-    envelope: Lanes<u64>,
-    /// The draws of the first candidate: its level as a share of the bound, and the integral up to it.
-    share: Lanes<f64>,
-    mass: Lanes<f64>,
-    /// Where the first candidate falls, and the share under which it is accepted unseen.
-    at: Lanes<f64>,
-    sure: Lanes<f64>,
 }
 
 impl Scratch {
     pub fn new(tags: usize) -> Self {
         Self { rejected: vec![0; tags], ..Self::default() }
-    }
-
-    /// Makes the first draws of each lane, as a [`Walk`] would. Short loops let the processor overlap them.
-    #[inline(always)]
-    fn draw(&mut self, legs: Legs, salt: u64, factors: &[f64]) {
-        for lane in padded(legs.len) {
-            let rng = &mut stream(legs.key[lane] ^ salt);
-            (self.share[lane], self.mass[lane]) = (uniform(rng), uniform(rng));
-        }
-        for lane in padded(legs.len) {
-            self.mass[lane] = mass(self.mass[lane], factors[lane]);
-        }
-    }
-
-    /// Finds the first candidate of each seeker, and the code of its member. Inlined, this would run short of registers.
-    #[inline(never)]
-    fn try_first(&mut self, seekers: &Picks, members: &[u64], codes: &mut Lanes<u64>) {
-        let (mut searches, mut cells) = ([None; LANES], [0; LANES]);
-        for (search, lane) in searches.iter_mut().zip(seekers.iter()) {
-            let start = self.start[lane];
-            match self.shelf.get(self.envelope[lane]).filter(|envelope| envelope.covers(start)) {
-                Some(envelope) => *search = Some((envelope, envelope.target(start, self.mass[lane]))),
-                None => (self.at[lane], self.sure[lane]) = (start, 0.0),
-            }
-        }
-        for (search, lane) in searches.iter().zip(seekers.iter()) {
-            if let Some((envelope, target)) = *search {
-                let (at, k, cell) = envelope.land(target);
-                (self.at[lane], self.sure[lane], cells[lane]) = (at, cell.sure, k as u32);
-            }
-        }
-        for (search, lane) in searches.iter().zip(seekers.iter()).take_while(|_| members.len() > 1) {
-            if let Some((envelope, _)) = search.filter(|_| self.at[lane] < self.end[lane]) {
-                let (k, share) = (cells[lane] as usize, self.share[lane]);
-                let level = share * envelope.cell(k).high;
-                let (member, _, certain) = member_at(envelope.levels(k, members.len()), level);
-                let sure = (level < certain) & !envelope.cell(k).is_barrier();
-                (self.sure[lane], codes[lane]) = (either(sure, 1.0, 0.0), members[member]);
-            }
-        }
     }
 }
 
@@ -154,9 +103,9 @@ impl Alarms {
             let wanted = (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
             // While the channel is not armed, its columns do not follow the lanes.
             state.time[lane] = either(armed & !wanted, state.time[lane], f64::INFINITY);
-            scratch.seeks[lane] = u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
+            scratch.search.seeks[lane] = u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
         }
-        match (any(&scratch.seeks[..legs.len], |seeks| seeks != 0), timed) {
+        match (any(&scratch.search.seeks[..legs.len], |seeks| seeks != 0), timed) {
             (false, _) => {}
             (_, true) => state.set_timed((&mut self.channel, &self.codes, number), legs, scratch, pulse)?,
             (_, false) => state.set_steady(&self.channel, &self.codes, legs, scratch),
@@ -216,13 +165,14 @@ impl State {
     /// Sets alarms under rates that do not change with time.
     #[inline(always)]
     fn set_steady(&mut self, channel: &Channel, codes: &[u64], legs: Legs, scratch: &mut Scratch) {
-        scratch.draw(legs, channel.salt, &*self.total);
-        let levels = &mut scratch.share;
+        let Scratch { search, to, .. } = scratch;
+        search.draw(legs, channel.salt, &self.total[..]);
+        let levels = &mut search.share;
         for lane in padded(legs.len) {
             let (total, from) = (self.total[lane], legs.from[lane]);
-            let (time, valid) = (from + scratch.mass[lane], total < f64::INFINITY);
+            let (time, valid) = (from + search.mass[lane], total < f64::INFINITY);
             let (time, code) = (either(valid, time, from), either(valid, codes[0], codes[0] | FAULT));
-            let set = (scratch.seeks[lane] != 0) & (time < scratch.to[lane]);
+            let set = (search.seeks[lane] != 0) & (time < to[lane]);
             self.time[lane] = either(set, time, self.time[lane]);
             self.code[lane] = either(set, code, self.code[lane]);
             self.clock[lane] = either(set, total, self.clock[lane]);
@@ -250,25 +200,26 @@ impl State {
     /// Readies the search of every lane: its stretch of the first clock, its envelope and its first draws.
     #[inline(always)]
     fn aim(&self, channel: &Channel, number: u64, legs: Legs, scratch: &mut Scratch) {
+        let Scratch { search, to, .. } = scratch;
         let (paging, factor) = (channel.paging, self.fixed.output(FACTOR));
         let offset = Self::offsets(&self.fixed, channel, 0, legs);
         for lane in padded(legs.len) {
             let start = either(legs.renew[lane] == number, self.clock[lane], legs.from[lane] + offset(lane));
-            (scratch.start[lane], scratch.end[lane]) = (start, scratch.to[lane] + offset(lane));
-            scratch.envelope[lane] = paging.key(start, factor[lane]);
-            scratch.at[lane] = f64::INFINITY;
+            (search.start[lane], search.end[lane]) = (start, to[lane] + offset(lane));
+            search.envelope[lane] = paging.key(start, factor[lane]);
+            search.at[lane] = f64::INFINITY;
         }
-        scratch.draw(legs, channel.salt, factor);
+        search.draw(legs, channel.salt, factor);
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
             for lane in padded(legs.len) {
-                scratch.envelope[lane] = paging.with_clock(scratch.envelope[lane], other(lane) - offset(lane));
+                search.envelope[lane] = paging.with_clock(search.envelope[lane], other(lane) - offset(lane));
             }
         }
         for param in 0..channel.params {
             let values = self.fixed.output(OFFSETS + channel.clocks.len() + param);
             for lane in padded(legs.len) {
-                let key = scratch.envelope[lane];
-                scratch.envelope[lane] = Paging::with_param(key, values[lane], param < channel.discrete);
+                let key = search.envelope[lane];
+                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.discrete);
             }
         }
     }
@@ -283,20 +234,21 @@ impl State {
         pulse: &mut Pulse,
     ) -> Result<()> {
         self.aim(channel, number, legs, scratch);
+        let Scratch { search, to, shelf, .. } = scratch;
         for lane in padded(legs.len) {
-            self.code[lane] = either(scratch.seeks[lane] != 0, codes[0], self.code[lane]);
+            self.code[lane] = either(search.seeks[lane] != 0, codes[0], self.code[lane]);
         }
-        scratch.try_first(&Picks::of(legs.len, |lane| scratch.seeks[lane] != 0), codes, &mut self.code);
+        search.try_first(legs.len, shelf, codes, &mut self.code);
         let offset = Self::offsets(&self.fixed, channel, 0, legs);
         for lane in padded(legs.len) {
-            let at = either(scratch.at[lane] < scratch.start[lane], scratch.start[lane], scratch.at[lane]);
-            let hit = (at < scratch.end[lane]) & (scratch.share[lane] < scratch.sure[lane]);
-            let time = within(at - offset(lane), legs.from[lane], scratch.to[lane]);
+            let at = either(search.at[lane] < search.start[lane], search.start[lane], search.at[lane]);
+            let hit = (at < search.end[lane]) & (search.share[lane] < search.sure[lane]);
+            let time = within(at - offset(lane), legs.from[lane], to[lane]);
             self.time[lane] = either(hit, time, self.time[lane]);
             self.clock[lane] = either(hit, at, self.clock[lane]);
         }
         drop(offset);
-        let doubtful = |lane| (scratch.at[lane] < scratch.end[lane]) & (scratch.share[lane] >= scratch.sure[lane]);
+        let doubtful = |lane| (search.at[lane] < search.end[lane]) & (search.share[lane] >= search.sure[lane]);
         Picks::of(legs.len, doubtful)
             .iter()
             .try_for_each(|lane| self.walk((channel, codes), legs, lane, scratch, pulse))
@@ -321,13 +273,13 @@ impl State {
         let mut walk = Walk {
             others,
             factor: self.fixed.output(FACTOR)[lane].abs(),
-            end: scratch.end[lane],
+            end: scratch.search.end[lane],
             size: from.abs() + offset.abs(),
             rng: &mut stream(legs.key[lane] ^ channel.salt),
             rejected: &mut scratch.rejected,
             channel,
         };
-        if let Some((at, member, fault)) = walk.from(scratch.start[lane], &mut scratch.shelf, pulse)? {
+        if let Some((at, member, fault)) = walk.from(scratch.search.start[lane], &mut scratch.shelf, pulse)? {
             self.time[lane] = within(at - offset, from, scratch.to[lane]);
             self.code[lane] = codes[member] | if fault.is_some() { FAULT } else { 0 };
             self.clock[lane] = fault.unwrap_or(at);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
+use super::lanes::either;
 use crate::engine::control::Pulse;
 use crate::error::Result;
 
@@ -11,6 +12,8 @@ const MAX_CELLS: usize = 1 << 18;
 const MAX_POLES: usize = 4;
 /// A stretch ends where its integral passes this, because later cells would be lost in its rounding.
 const MAX_INTEGRAL: f64 = 1e7;
+/// Up to this many cells, trying them all is quicker than a guide.
+const SHORT: usize = 16;
 /// No cell holds this much of the integral, and no draw asks for more.
 pub const MAX_MASS: f64 = 1e290;
 
@@ -71,10 +74,10 @@ impl Along {
     }
 
     #[inline(always)]
-    fn get(&self, from_start: f64) -> usize {
+    fn get(&self, from_start: f64) -> u32 {
         // With 2^32 added, the whole part is in these bits, which is cheaper than a cast.
         let step = ((from_start * self.steps_per_unit + 4_294_967_296.0).to_bits() >> 20) as u32;
-        self.cells.get(step as usize).map_or(0, |&cell| cell as usize)
+        self.cells.get(step as usize).copied().unwrap_or(0)
     }
 }
 
@@ -199,7 +202,7 @@ impl Envelope {
 
     #[inline(always)]
     pub fn covers(&self, x: f64) -> bool {
-        self.start <= x && x < self.end
+        (self.start <= x) & (x < self.end)
     }
 
     pub fn size(&self) -> usize {
@@ -219,17 +222,49 @@ impl Envelope {
 
     /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
     /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
-    ///
-    /// The second half waits on the first, so many searches are best taken a half at a time.
     #[inline(always)]
     pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
-        self.land(self.target(x, mass))
+        self.land(self.target(x, self.guess(x), mass))
+    }
+
+    /// Whether there are so few cells, in one stretch, that [`Envelope::scan`] pays.
+    #[inline(always)]
+    pub fn is_short(&self) -> bool {
+        self.cells.len() <= SHORT && self.cells[0].barrier as usize == self.cells.len() - 1
+    }
+
+    /// [`Envelope::advance`] in a short envelope, to the last bit, by trying every cell on whole vectors.
+    /// Returns the places and the [`Cell::sure`] of each.
+    #[inline(always)]
+    pub fn scan<const N: usize>(&self, x: &[f64; N], mass: &[f64; N]) -> ([f64; N], [f64; N]) {
+        let (mut target, mut at, mut sure) = ([0.0; N], [0.0; N], [0.0; N]);
+        for &Cell { start, high, before, .. } in &self.cells {
+            for k in 0..N {
+                target[k] = either(start <= x[k], before + high * (x[k] - start), target[k]);
+            }
+        }
+        for k in 0..N {
+            target[k] += mass[k];
+        }
+        for &Cell { start, inverse, before, sure: share, .. } in &self.cells {
+            for k in 0..N {
+                at[k] = either(before <= target[k], start + (target[k] - before) * inverse, at[k]);
+                sure[k] = either(before <= target[k], share, sure[k]);
+            }
+        }
+        (at, sure)
+    }
+
+    /// The cell of `x`, or nearly.
+    #[inline(always)]
+    pub fn guess(&self, x: f64) -> u32 {
+        self.along.get(x - self.start)
     }
 
     /// The integral at which a search ends, and the barrier of its stretch.
     #[inline(always)]
-    pub fn target(&self, x: f64, mass: f64) -> (f64, u32) {
-        let guess = self.along.get(x - self.start);
+    pub fn target(&self, x: f64, guess: u32, mass: f64) -> (f64, u32) {
+        let guess = guess as usize;
         let mut cell = &self.cells[guess + usize::from(x >= self.cells[guess].end)];
         if !(cell.start <= x && x < cell.end) {
             cell = &self.cells[self.search(move |cell| cell.end <= x)];

@@ -53,10 +53,14 @@ impl<T> DerefMut for Lanes<T> {
     }
 }
 
-/// The first `len` lanes, and as many more as fill a vector. What those compute is never used.
+/// Lanes are worked in groups of this many: one vector of the widest kind.
+const GROUP: usize = 8;
+
+/// The first `len` lanes, and as many more as fill a group. What those compute is never used. Written in bits, so
+/// that the compiler needs no bounds check and no scalar tail.
 #[inline(always)]
 pub fn padded(len: usize) -> std::ops::Range<usize> {
-    0..len.next_multiple_of(8).min(LANES)
+    0..((len.saturating_sub(1) % LANES) | (GROUP - 1)) + 1
 }
 
 /// `a` if `condition`, else `b`. Written as an `if` on two lanes, this would compile to a slow gather.

@@ -10,6 +10,7 @@ mod channel;
 mod envelope;
 pub mod lanes;
 pub mod race;
+mod search;
 mod shape;
 mod shelf;
 mod single;

@@ -143,7 +143,7 @@ impl Hazards {
             let Some(found) = walk.from(start, &mut self.shelf, pulse)? else { return Ok(Hit::NONE) };
             ((found.0 - offset).max(leg.from).min(leg.to), found)
         } else if factor.is_finite() {
-            let time = leg.from + exponential(rng) / factor;
+            let time = leg.from + exponential(rng) / factor.abs();
             if !(time < leg.to) {
                 return Ok(Hit::NONE);
             }

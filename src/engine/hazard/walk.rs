@@ -74,8 +74,12 @@ impl<R: Rng> Walk<'_, R> {
     }
 
     fn invalid(&self, start: f64, end: f64, member: usize, value: f64) -> Option<Found> {
+        if self.factor == 0.0 && value.is_finite() {
+            // A shape below 0 is harmless where its factor is 0.
+            return None;
+        }
         // An invalid stretch shorter than this is the rounding of an edge, not a place where someone lives.
-        let (sliver, length) = (1e-12 * self.size, end.min(self.end) - start);
+        let (sliver, length) = (1e-12 * self.size.max(start.abs()), end.min(self.end) - start);
         (length > sliver || value == f64::INFINITY && length < 1e3 * sliver + 1e-280).then_some((
             start + (length / 2.0).min(1e3 * sliver),
             member,
