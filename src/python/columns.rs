@@ -30,9 +30,7 @@ impl From<Given<'_>> for Column {
             Given::Float(values) => Self::Float(copied(&values)),
             Given::Int(values) => Self::Int(copied(&values)),
             Given::Bool(values) => Self::Bool(copied(&values)),
-            Given::Category(codes, labels) => {
-                Self::Category { codes: copied(&codes), labels: labels.into() }
-            }
+            Given::Category(codes, labels) => Self::Category { codes: copied(&codes), labels: labels.into() },
         }
     }
 }

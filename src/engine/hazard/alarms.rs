@@ -103,7 +103,8 @@ impl Alarms {
             let wanted = (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
             // While the channel is not armed, its columns do not follow the lanes.
             state.time[lane] = either(armed & !wanted, state.time[lane], f64::INFINITY);
-            scratch.search.seeks[lane] = u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
+            scratch.search.seeks[lane] =
+                u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
         }
         match (any(&scratch.search.seeks[..legs.len], |seeks| seeks != 0), timed) {
             (false, _) => {}

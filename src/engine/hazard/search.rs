@@ -91,7 +91,8 @@ impl Search {
             let cell = envelope.cell(cells[lane] as usize);
             let level = self.share[lane] * cell.high;
             let (member, _, certain) = member_at(envelope.levels(cells[lane] as usize, members.len()), level);
-            (self.sure[lane], codes[lane]) = (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), members[member]);
+            (self.sure[lane], codes[lane]) =
+                (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), members[member]);
         }
     }
 }
