@@ -34,7 +34,7 @@ def mortality(ages: range = range(111), **axes: object) -> pl.DataFrame:
 
 def fertility() -> pl.DataFrame:
     """Births per woman by five years of age, 1.8 in all."""
-    return pl.DataFrame({"age": [0, *range(15, 55, 5)], "rate": [0, 0.016, 0.06, 0.1, 0.11, 0.06, 0.013, 0.001, 0]})
+    return pl.DataFrame({"age": [0, *range(15, 55, 5)], "rate": [0.0, 0.016, 0.06, 0.1, 0.11, 0.06, 0.013, 0.001, 0]})
 
 
 def people(size: int, time: float = 0, **axes: object) -> pl.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ibmpop._errors import DataError
 NO_ID = np.iinfo(np.int64).min
 _NO_LABEL = np.iinfo(np.uint32).max
 # Within these limits, a pass for each label is faster than one gather.
-_FEW_LABELS, _MANY_ROWS = 7, 50_000
+_FEW_LABELS, _MANY_ROWS = 7, 10_000
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
@@ -79,22 +80,38 @@ def to_native(column: pl.Series) -> _core.Column | None:
     return column.cast(pl.Float64).to_numpy() if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) else None
 
 
+@lru_cache
+def _null(dtype: type[pl.DataType]) -> pl.Series:
+    return pl.Series([None], dtype=dtype)
+
+
+def _nulls(name: str, dtype: type[pl.DataType], height: int) -> pl.Series:
+    """As `Series.clear`, which plans a query and so costs more than a small run."""
+    return _null(dtype).new_from_index(0, height).alias(name)
+
+
 def _ids(name: str, values: Any, height: int) -> pl.Series:
     """Ids that may start late."""
     column = pl.Series(name, values)
     if len(values) and values.min() == NO_ID:
-        column = column.zip_with(pl.Series(values != NO_ID), column.clear(1))
-    return column.clear(height - len(values)).append(column) if height > len(values) else column
+        column = column.zip_with(pl.Series(values != NO_ID), _null(pl.Int64))
+    return _nulls(name, pl.Int64, height - len(values)).append(column) if height > len(values) else column
+
+
+@lru_cache(16)
+def _choices(labels: tuple[str | None, ...]) -> pl.Series:
+    return pl.Series(labels, dtype=pl.Enum([label for label in dict.fromkeys(labels) if label is not None]))
 
 
 def _enum(name: str, codes: Any, labels: list[str | None]) -> pl.Series:
-    choices = pl.Series(name, labels, dtype=pl.Enum([label for label in dict.fromkeys(labels) if label is not None]))
+    choices = _choices(tuple(labels))
     if len(labels) > _FEW_LABELS or len(codes) < _MANY_ROWS:
-        return choices.gather(pl.Series(codes))
-    column = choices[:1]
+        return choices[codes].alias(name)
+    column = choices.slice(0, 1).new_from_index(0, len(codes))
     for code in range(1, len(labels)):
-        column = choices[code : code + 1].zip_with(pl.Series(codes == code), column)
-    return column
+        if (here := codes == code).any():
+            column = choices.slice(code, 1).zip_with(pl.Series(here), column)
+    return column.alias(name)
 
 
 def from_native(
@@ -110,5 +127,5 @@ def from_native(
         else:
             column = pl.Series(name, values, nan_to_null=nulls if isinstance(nulls, bool) else name in nulls)
             missing = len(made[0]) - len(column) if made else 0
-            made.append(column.append(column.clear(missing)) if missing else column)
-    return pl.DataFrame(made)
+            made.append(column.append(_nulls(name, pl.Float64, missing)) if missing else column)
+    return pl.DataFrame({column.name: column for column in made})

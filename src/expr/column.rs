@@ -24,11 +24,11 @@ pub fn vectorized<T>(work: impl FnOnce() -> T) -> T {
 /// Whether any value passes `test`. It looks at all of them, which vectorises.
 #[inline(always)]
 pub fn any<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> bool {
-    let mut found = 0;
+    let mut found = false;
     for &value in values {
-        found |= u64::from(test(value));
+        found |= test(value);
     }
-    found != 0
+    found
 }
 
 #[derive(Clone, Copy, Debug)]

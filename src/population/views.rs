@@ -303,20 +303,19 @@ impl History {
         let (mut rows, mut starts, mut stops) =
             (Vec::with_capacity(most), Vec::with_capacity(most), Vec::with_capacity(most));
         let (mut ended_by, mut first_later) = (Vec::with_capacity(most), Vec::with_capacity(most));
-        for row in 0..people.len() {
-            let mut start = people.arrival(row).max(self.start);
-            let end = (people.death[row].min(self.time), people.cause[row]);
-            for (k, (stop, label)) in
-                changes.of(row).iter().map(|record| (record.time, record.label)).chain([end]).enumerate()
-            {
+        for (row, (&death, &cause)) in people.death.iter().zip(&people.cause).enumerate() {
+            let (mut start, changes) = (people.arrival(row).max(self.start), changes.of(row));
+            let mut add = |k: usize, stop: f64, label: u16| {
                 if stop > start {
                     rows.push(row as u32);
                     starts.push(std::mem::replace(&mut start, stop));
                     stops.push(stop);
-                    ended_by.push(if stop == people.death[row] { end.1 } else { label });
+                    ended_by.push(std::hint::select_unpredictable(stop == death, cause, label));
                     first_later.push(k as u32);
                 }
-            }
+            };
+            changes.iter().enumerate().for_each(|(k, record)| add(k, record.time, record.label));
+            add(changes.len(), death.min(self.time), cause);
         }
         let traits = self.traits_after(&rows, &first_later, &changes);
         let frame = Frame::default().with("id", people.ids.take(&rows)).with("birth", take(&people.birth, &rows));

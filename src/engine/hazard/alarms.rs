@@ -140,7 +140,7 @@ impl Alarms {
 impl State {
     #[cold]
     fn new(channel: &Channel) -> Box<Self> {
-        let (fixed, blank) = (Columns::varying(channel.fixed.tape()), Lanes::default());
+        let (fixed, blank) = (Columns::varying(&channel.marked), Lanes::default());
         Box::new(Self { fixed, time: blank, code: Lanes::default(), clock: blank, total: blank })
     }
 
@@ -156,7 +156,7 @@ impl State {
         // A rate that is negative by rounding alone is valid.
         for lane in Picks::of(legs.len, |lane| self.total[lane].is_nan()).iter() {
             let fixed = &mut channel.fixed;
-            fixed.run(|var| if let Var::Field(_, field) = var { legs.fields[field as usize][lane] } else { f64::NAN });
+            fixed.run(fields_of(legs, lane));
             let rates = (0..channel.members.len()).map(|member| fixed.intensity(member).unwrap_or(f64::NAN));
             self.total[lane] = rates.sum();
             unfit[lane] |= u64::from(self.total[lane].is_nan());
@@ -207,7 +207,8 @@ impl State {
         for lane in padded(legs.len) {
             let start = either(legs.renew[lane] == number, self.clock[lane], legs.from[lane] + offset(lane));
             (search.start[lane], search.end[lane]) = (start, to[lane] + offset(lane));
-            search.envelope[lane] = paging.key(start, factor[lane]);
+            // Inverted, because these keys are aliases of those that a walk uses.
+            search.envelope[lane] = !paging.key(start, factor[lane]);
             search.at[lane] = f64::INFINITY;
         }
         search.draw(legs, channel.salt, factor);
@@ -216,11 +217,11 @@ impl State {
                 search.envelope[lane] = paging.with_clock(search.envelope[lane], other(lane) - offset(lane));
             }
         }
-        for param in 0..channel.params {
+        for param in 0..channel.marks + channel.params - channel.discrete {
             let values = self.fixed.output(OFFSETS + channel.clocks.len() + param);
             for lane in padded(legs.len) {
                 let key = search.envelope[lane];
-                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.discrete);
+                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.marks);
             }
         }
     }
@@ -270,23 +271,32 @@ impl State {
         let (offset, others) = (offset_of(0), &mut scratch.others);
         others.clear();
         others.extend((1..clocks).map(|clock| Interval::point(offset_of(clock) - offset)));
-        others.extend((0..channel.params).map(|k| Interval::point(self.fixed.output(OFFSETS + clocks + k)[lane])));
+        channel.fixed.run(fields_of(legs, lane));
+        others.extend((0..channel.params).map(|k| Interval::point(channel.fixed.value(OFFSETS + clocks + k))));
+        let (start, factor) = (scratch.search.start[lane], self.fixed.output(FACTOR)[lane].abs());
+        if scratch.shelf.get(scratch.search.envelope[lane]).is_none() {
+            scratch.shelf.alias(scratch.search.envelope[lane], channel, others, (start, factor), pulse)?;
+        }
         let mut walk = Walk {
             others,
-            factor: self.fixed.output(FACTOR)[lane].abs(),
+            factor,
             end: scratch.search.end[lane],
             size: from.abs() + offset.abs(),
             rng: &mut stream(legs.key[lane] ^ channel.salt),
             rejected: &mut scratch.rejected,
             channel,
         };
-        if let Some((at, member, fault)) = walk.from(scratch.search.start[lane], &mut scratch.shelf, pulse)? {
+        if let Some((at, member, fault)) = walk.from(start, &mut scratch.shelf, pulse)? {
             self.time[lane] = within(at - offset, from, scratch.to[lane]);
             self.code[lane] = codes[member] | if fault.is_some() { FAULT } else { 0 };
             self.clock[lane] = fault.unwrap_or(at);
         }
         Ok(())
     }
+}
+
+fn fields_of(legs: Legs, lane: usize) -> impl Fn(Var) -> f64 {
+    move |var| if let Var::Field(_, field) = var { legs.fields[field as usize][lane] } else { f64::NAN }
 }
 
 /// `time`, put back between `from` and `to` where rounding took it out.

@@ -68,7 +68,7 @@ impl Probe<'_> {
     }
 
     /// Where the middle jump or kink of the last box lies, among those on a side that is taken.
-    fn jump(&self, low: f64, high: f64, slopes: &mut Vec<f64>) -> Option<f64> {
+    fn jump(&self, low: f64, high: f64, slopes: &mut Vec<f64>, live: &mut Vec<bool>) -> Option<f64> {
         let (tape, ranges) = (self.shapes.tape(), self.shapes.ranges());
         // The slope of each register along the clock: NaN unless it is affine.
         slopes.clear();
@@ -97,7 +97,8 @@ impl Probe<'_> {
                 _ => f64::NAN,
             };
         }
-        let mut live = vec![false; ranges.len()];
+        live.clear();
+        live.resize(ranges.len(), false);
         tape.outputs.iter().for_each(|&output| live[output as usize] = true);
         let mut found = None;
         for step in tape.steps.iter().rev() {
@@ -169,6 +170,7 @@ pub struct Cutter {
     /// How many cells have been sampled because they might be invalid.
     doubts: usize,
     slopes: Vec<f64>,
+    live: Vec<bool>,
 }
 
 /// The bounds of one member on a [`Verdict::Bounded`] cell. A level under the first is accepted unseen.
@@ -183,6 +185,7 @@ impl Cutter {
             fineness,
             doubts: 0,
             slopes: Vec::new(),
+            live: Vec::new(),
         }
     }
 
@@ -223,7 +226,7 @@ impl Cutter {
         let close = finite && !doubtful && (high - low <= ratio * high || candidates(high - low) <= slack);
         // A shared cell is cut at every jump, so that a table is its own envelope.
         if (!close || shared && blur.is_none() && low < high) && !hopeless {
-            if let Some(at) = probe.jump(x.lo, x.hi, &mut self.slopes) {
+            if let Some(at) = probe.jump(x.lo, x.hi, &mut self.slopes, &mut self.live) {
                 return Err((at, true));
             }
         }

@@ -1,12 +1,14 @@
 //! Rates taken apart into channels: each a factor fixed for the individual, times a shape.
 
-use super::shape::{Clock, Shape, Span, is_discrete};
+use std::sync::Arc;
+
+use super::shape::{Clock, MANY, Shape, Span, combinations, is_discrete};
 use super::shelf::Paging;
 use crate::expr::factor::{self, Product, Rules};
 use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
-use crate::expr::tape::Evaluator;
+use crate::expr::tape::{Evaluator, Tape};
 
 /// With more rates than this, like ones share a channel: a life then costs no draw for each.
 /// With fewer, each keeps its own stream, so that changing one rate disturbs the others least.
@@ -31,6 +33,10 @@ pub struct Channel {
     /// Without clocks, the value of each member. Otherwise the gate, the factor, the offset of each
     /// clock and the parameters.
     pub fixed: Evaluator,
+    /// As `fixed`, with `marks` values that settle the discrete parameters in their place: the fields that
+    /// they read, where that saves work.
+    pub marked: Arc<Tape>,
+    pub marks: usize,
     /// The shape of each member.
     pub shapes: Evaluator,
     pub clocks: Vec<Clock>,
@@ -100,13 +106,18 @@ struct Term {
 }
 
 impl Term {
-    fn new(graph: &mut Graph, mut product: Product) -> Self {
-        let fixed = product.take(|id| graph.reads(id, reads::I_FIELD) && !graph.reads(id, reads::CLOCK));
-        Self {
-            gate: graph.join(Op::And, fixed.gates),
-            factor: graph.join(Op::Mul, fixed.factors),
-            shape: product.join(graph),
-        }
+    /// The term of a product, and the same with whatever has few values moved into the shape.
+    fn new(graph: &mut Graph, product: Product) -> [Self; 2] {
+        [false, true].map(|folded| {
+            let mut product = product.clone();
+            let is_fixed = |id| graph.reads(id, reads::I_FIELD) && !graph.reads(id, reads::CLOCK);
+            let fixed = product.take(|id| is_fixed(id) && !(folded && has_few_values(graph, id)));
+            Self {
+                gate: graph.join(Op::And, fixed.gates),
+                factor: graph.join(Op::Mul, fixed.factors),
+                shape: product.join(graph),
+            }
+        })
     }
 
     fn whole(root: Id) -> Self {
@@ -118,13 +129,26 @@ impl Term {
     }
 }
 
-fn terms(graph: &mut Graph, root: Id, span: Span) -> Vec<Term> {
+/// Whether a node that is fixed for an individual surely takes so few values that each may have its envelope.
+fn has_few_values(graph: &Graph, id: Id) -> bool {
+    const FEW_VALUES: usize = 256;
+    let count = |id: Id| match graph.node(id) {
+        Node::Apply(Op::Lt | Op::Le | Op::Eq | Op::Ne, _) => Some(2),
+        Node::Apply(Op::Band(grid) | Op::Find(grid) | Op::Cell(grid), _) => Some(graph.grids[grid as usize].values.len()),
+        Node::Var(Var::Field(_, field)) => Some(graph.values_of_field[field as usize].unwrap_or(usize::MAX)),
+        _ => None,
+    };
+    let counts = graph.order(&[id], |id| count(id).is_some()).into_iter().filter_map(count);
+    counts.fold(1, usize::saturating_mul) <= FEW_VALUES && is_discrete(graph, id)
+}
+
+fn terms(graph: &mut Graph, root: Id, span: Span) -> Vec<[Term; 2]> {
     if !graph.reads(root, reads::CLOCK) {
-        return vec![Term::whole(root)];
+        return vec![[Term::whole(root); 2]];
     }
     let products = factor::terms(graph, &FixedOrNot, root);
     let added: Vec<bool> = products.iter().map(|product| product.added).collect();
-    let terms: Vec<Term> = products.into_iter().map(|product| Term::new(graph, product)).collect();
+    let terms: Vec<_> = products.into_iter().map(|product| Term::new(graph, product)).collect();
     let never_negative = |term: &Term| {
         let range = Evaluator::new(graph, &[term.shape]).over(|var| match var {
             Var::Time => Interval::new(span.start, span.until),
@@ -137,7 +161,7 @@ fn terms(graph: &mut Graph, root: Id, span: Span) -> Vec<Term> {
         });
         range.lo >= 0.0
     };
-    if terms.iter().zip(added).all(|(term, added)| !added || never_negative(term)) {
+    if terms.iter().zip(added).all(|([term, _], added)| !added || never_negative(term)) {
         terms
     } else {
         let product = factor::factors(graph, &FixedOrNot, root);
@@ -151,21 +175,31 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     let salt = crate::random::mix(members[0].salt, number as u64);
     let underflows =
         graph.order(&[first.factor], |_| false).iter().any(|&id| matches!(graph.node(id), Node::Apply(Op::Exp, _)));
-    let (fixed, shape) = if graph.reads(first.shape, reads::CLOCK) {
+    let (mut outputs, shape): (Vec<Id>, _) = if graph.reads(first.shape, reads::CLOCK) {
         let shape = Shape::new(graph, &parts.iter().map(|part| part.1.shape).collect::<Vec<_>>(), span, deep);
-        let offsets = shape.clocks.iter().map(|clock| clock.offset);
-        ([first.gate, first.factor].into_iter().chain(offsets).chain(shape.params.clone()).collect(), shape)
+        ([first.gate, first.factor].into_iter().chain(shape.clocks.iter().map(|clock| clock.offset)).collect(), shape)
     } else {
-        let values: Vec<Id> = parts.iter().map(|part| part.1.value(graph)).collect();
+        let values = parts.iter().map(|part| part.1.value(graph)).collect();
         (values, Shape { roots: vec![], clocks: vec![], params: vec![], discrete: 0 })
     };
-    let (fixed, shapes) = (Evaluator::new(graph, &fixed), Evaluator::new(graph, &shape.roots));
+    let fixed = Evaluator::new(graph, &[&outputs[..], &shape.params].concat());
+    let shapes = Evaluator::new(graph, &shape.roots);
+    let (discrete, continuous) = shape.params.split_at(shape.discrete);
+    let fields = graph.fields(discrete, Who::I);
+    let steps = graph.order(discrete, |_| false).iter().filter(|&&id| !graph.args(id).is_empty()).count();
+    // An int may have a million values where the parameters have few, a risk that only a real saving is worth.
+    let has_int = fields.iter().any(|&field| graph.values_of_field[field] == Some(usize::MAX));
+    let by_fields = combinations(graph, &fields) <= MANY && steps > if has_int { 2 } else { 0 };
+    let marks = if by_fields { fields.iter().map(|&field| graph.field(Who::I, field)).collect() } else { discrete.to_vec() };
+    outputs.extend(marks.iter().chain(continuous));
     Channel {
         members,
         salt,
         fixed,
+        marked: Arc::new(Tape::new(graph, &outputs)),
+        marks: marks.len(),
         shapes,
-        paging: Paging::new(shape.clocks.first(), span),
+        paging: Paging::new(&shape.clocks, span),
         clocks: shape.clocks,
         params: shape.params.len(),
         discrete: shape.discrete,
@@ -179,12 +213,12 @@ pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>,
     let mut rates = rates.to_vec();
     rates.sort_by_key(|rate| !rate.lethal);
     // Each group is several rates of one term each, or one rate of several terms.
-    let mut groups: Vec<(Option<_>, Vec<(Rate, Term)>)> = Vec::new();
+    let mut groups: Vec<(Option<_>, Vec<(Rate, [Term; 2])>)> = Vec::new();
     for &rate in &rates {
         let terms = terms(graph, rate.root, span);
         let likeness = match terms[..] {
-            [term] if rates.len() > FEW && !graph.reads(term.shape, reads::CLOCK) => Some((ONE, ONE, vec![], vec![])),
-            [term] if rates.len() > FEW => {
+            [[term, _]] if rates.len() > FEW && !graph.reads(term.shape, reads::CLOCK) => Some((ONE, ONE, vec![], vec![])),
+            [[_, term]] if rates.len() > FEW => {
                 let clocks = Shape::new(graph, &[term.shape], span, true).clocks;
                 Some((term.gate, term.factor, graph.fields(&[term.shape], Who::I), clocks))
             }
@@ -198,6 +232,9 @@ pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>,
     }
     let (mut channels, mut units) = (Vec::new(), Vec::new());
     for (likeness, parts) in groups {
+        let outside = |[term, _]: [Term; 2]| (term.gate, term.factor);
+        let folded = likeness.is_some() && parts.iter().any(|part| outside(part.1) != outside(parts[0].1));
+        let parts: Vec<_> = parts.into_iter().map(|(rate, terms)| (rate, terms[usize::from(folded)])).collect();
         let (start, size) = (channels.len(), if likeness.is_some() { parts.len() } else { 1 });
         channels
             .extend(parts.chunks(size).enumerate().map(|(number, parts)| channel(graph, parts, number, span, true)));

@@ -106,10 +106,10 @@ impl Within {
     }
 
     #[inline(always)]
-    fn get(&self, integral: f64) -> usize {
+    fn get(&self, integral: f64) -> u32 {
         let integral = if integral > self.least { integral } else { self.least };
         let integral = if integral < self.most { integral } else { self.most };
-        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize] as usize
+        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize]
     }
 }
 
@@ -224,7 +224,8 @@ impl Envelope {
     /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
     #[inline(always)]
     pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
-        self.land(self.target(x, self.guess(x), mass))
+        let (target, barrier) = self.target(x, self.guess(x), mass);
+        self.land(target, barrier, self.guess_landing(target))
     }
 
     /// Whether there are so few cells, in one stretch, that [`Envelope::scan`] pays.
@@ -272,9 +273,15 @@ impl Envelope {
         (cell.before + cell.high * (x - cell.start) + mass, cell.barrier)
     }
 
+    /// The cell in which the integral reaches `target`, or nearly.
     #[inline(always)]
-    pub fn land(&self, (target, barrier): (f64, u32)) -> (f64, usize, &Cell) {
-        let guess = self.within.get(target);
+    pub fn guess_landing(&self, target: f64) -> u32 {
+        self.within.get(target)
+    }
+
+    #[inline(always)]
+    pub fn land(&self, target: f64, barrier: u32, guess: u32) -> (f64, usize, &Cell) {
+        let guess = guess as usize;
         let mut k = guess + usize::from(target >= self.cells[guess].after);
         let mut cell = &self.cells[k];
         if !(cell.barrier == barrier && cell.before <= target && target < cell.after) {

@@ -99,6 +99,9 @@ impl Picks {
         for lane in padded(len) {
             passed[lane] = u8::from(test(lane) & (lane < len));
         }
+        if !any(&passed, |passed| passed != 0) {
+            return picks;
+        }
         for (group, &passed) in (0..).zip(passed[padded(len)].as_chunks().0) {
             // The product gathers the low bit of each byte in its top byte.
             let bits = u64::from_le_bytes(passed).wrapping_mul(0x0102_0408_1020_4080) >> 56;

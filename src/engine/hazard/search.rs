@@ -1,7 +1,7 @@
 //! The first candidate of one channel in every lane, found as a [`super::walk::Walk`] would find it.
 
 use super::envelope::{Envelope, member_at};
-use super::lanes::{LANES, Lanes, Picks, any, either, padded};
+use super::lanes::{LANES, Lanes, Picks, either, padded};
 use super::race::Legs;
 use super::shelf::Shelf;
 use super::walk::mass;
@@ -41,18 +41,12 @@ impl Search {
     /// Finds the candidate of each lane that seeks one. Where there are several `members`, it also sets `codes`.
     #[inline(always)]
     pub fn try_first(&mut self, len: usize, shelf: &Shelf, members: &[u64], codes: &mut Lanes<u64>) {
-        let seekers = Picks::of(len, |lane| self.seeks[lane] != 0);
-        let key = self.envelope[seekers.get(0)];
-        let Some(envelope) = shelf.get(key).filter(|envelope| envelope.is_short() && members.len() == 1) else {
-            return self.look_up(&seekers, shelf, members, codes);
+        let key = self.envelope[self.seeks.iter().position(|&seeks| seeks != 0).unwrap_or(0)];
+        let short = shelf.get(key).filter(|envelope| envelope.is_short() && members.len() == 1);
+        let envelope = match short {
+            Some(envelope) if self.all_share(len, key, envelope) => envelope,
+            _ => return self.look_up(&Picks::of(len, |lane| self.seeks[lane] != 0), shelf, members, codes),
         };
-        for lane in padded(len) {
-            let shared = (self.envelope[lane] == key) & envelope.covers(self.start[lane]);
-            self.seeks[lane] <<= u64::from(!shared);
-        }
-        if any(&self.seeks[..len], |seeks| seeks > 1) {
-            return self.look_up(&seekers, shelf, members, codes);
-        }
         let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(len.div_ceil(16));
         let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
         for ((start, mass), (at, sure)) in groups.zip(results) {
@@ -61,6 +55,17 @@ impl Search {
         for lane in padded(len) {
             self.at[lane] = either(self.seeks[lane] != 0, self.at[lane], f64::INFINITY);
         }
+    }
+
+    /// Whether every search starts in this envelope, which has this key.
+    #[inline(always)]
+    fn all_share(&self, len: usize, key: u64, envelope: &Envelope) -> bool {
+        let mut strays = 0;
+        for lane in padded(len) {
+            let shared = (self.envelope[lane] == key) & envelope.covers(self.start[lane]);
+            strays |= either(shared | (lane >= len), 0, self.seeks[lane]);
+        }
+        strays == 0
     }
 
     /// Each step of a search waits on the one before, so all lanes take one step before any takes the next.
@@ -83,7 +88,11 @@ impl Search {
         }
         for lane in seekers.iter() {
             let Some(envelope) = envelopes[lane] else { continue };
-            let (at, k, cell) = envelope.land((self.mass[lane], barriers[lane]));
+            cells[lane] = envelope.guess_landing(self.mass[lane]);
+        }
+        for lane in seekers.iter() {
+            let Some(envelope) = envelopes[lane] else { continue };
+            let (at, k, cell) = envelope.land(self.mass[lane], barriers[lane], cells[lane]);
             (self.at[lane], self.sure[lane], cells[lane]) = (at, cell.sure, k as u32);
         }
         for lane in seekers.iter().take_while(|_| members.len() > 1) {

@@ -40,13 +40,20 @@ pub struct Shape {
     pub discrete: usize,
 }
 
+/// The most combinations of fields that are worth tabulating by.
+pub const MANY: usize = 1 << 13;
+
+/// How many combinations of values some fields have, by a guess where they are ints.
+pub fn combinations(graph: &Graph, fields: &[usize]) -> usize {
+    let values =
+        |&field: &usize| graph.values_of_field[field].map_or(usize::MAX, |n| if n == usize::MAX { 64 } else { n });
+    fields.iter().map(values).fold(1, usize::saturating_mul)
+}
+
 /// Whether a node that is fixed for an individual takes few enough values to tabulate by.
 pub fn is_discrete(graph: &Graph, id: Id) -> bool {
-    let values =
-        |field: usize| graph.values_of_field[field].map_or(usize::MAX, |n| if n == usize::MAX { 64 } else { n });
-    let reads_id = || graph.fields(&[id], Who::I).contains(&crate::expr::graph::ID);
-    graph.is_whole(id) && !reads_id()
-        || graph.fields(&[id], Who::I).into_iter().map(values).fold(1, usize::saturating_mul) <= 1 << 13
+    let fields = graph.fields(&[id], Who::I);
+    graph.is_whole(id) && !fields.contains(&crate::expr::graph::ID) || combinations(graph, &fields) <= MANY
 }
 
 /// `slope * (t + the atoms, each times its coefficient, + shift)`.

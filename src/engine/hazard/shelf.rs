@@ -18,6 +18,8 @@ use crate::random::mix;
 
 /// All envelopes are dropped once they hold this many cells.
 const MAX_CELLS: usize = 1 << 22;
+/// Past this many keys, no more aliases are kept.
+const MAX_KEYS: usize = 1 << 20;
 const RECENT: usize = 1024;
 /// An envelope serves a range of at most this many inputs besides its own clock.
 const MAX_BUCKETS: usize = 2;
@@ -42,16 +44,21 @@ pub struct Paging {
     single: bool,
     /// The width of a bucket of another clock.
     width: f64,
+    /// The width of a cell under which cutting gains nothing, where another clock is bucketed.
+    blur: f64,
 }
 
 impl Paging {
-    pub fn new(first: Option<&Clock>, span: Span) -> Self {
+    pub fn new(clocks: &[Clock], span: Span) -> Self {
         let (unit, width) = match span.age_max {
             f64::INFINITY => (128.0, ((span.until - span.start) / 256.0).max(1.0)),
             age_max => (2.0 * binade(age_max.next_down()), age_max / 64.0),
         };
-        let single = first.is_some_and(|first| !first.from_birth && first.domain.hi.is_finite() && !first.singular);
-        Self { key: 0, unit, single, width: binade(width) }
+        let is_time = |clock: &Clock| !clock.from_birth && clock.domain.hi.is_finite();
+        let single = clocks.first().is_some_and(|first| is_time(first) && !first.singular);
+        // Each cohort has its own envelope, so a far horizon takes them in larger groups.
+        let bucket = if clocks.iter().any(is_time) { width.max((span.until - span.start) / 256.0) } else { width };
+        Self { key: 0, unit, single, width: binade(bucket), blur: binade(width) / 2.0 }
     }
 
     /// The size of `x`, such that a page holds its lower end and not its upper one on both sides of 0.
@@ -132,17 +139,46 @@ impl Shelf {
         (x, factor): (f64, f64),
         pulse: &mut Pulse,
     ) -> Result<Option<&Envelope>> {
+        let key = self.stock(channel, others, (x, factor), pulse)?;
+        Ok(key.and_then(|key| self.get(key)).filter(|envelope| envelope.covers(x)))
+    }
+
+    /// Makes `alias` another key of the envelope that [`Shelf::find`] would look at.
+    #[cold]
+    pub fn alias(
+        &mut self,
+        alias: u64,
+        channel: &mut Channel,
+        others: &[Interval],
+        at: (f64, f64),
+        pulse: &mut Pulse,
+    ) -> Result<()> {
+        let key = self.stock(channel, others, at, pulse)?;
+        if let Some(&place) = key.and_then(|key| self.places.get(&key)).filter(|_| self.places.len() < MAX_KEYS) {
+            self.places.insert(alias, place);
+        }
+        Ok(())
+    }
+
+    /// Builds an envelope if it is missing, and returns its key.
+    #[inline]
+    fn stock(
+        &mut self,
+        channel: &mut Channel,
+        others: &[Interval],
+        (x, factor): (f64, f64),
+        pulse: &mut Pulse,
+    ) -> Result<Option<u64>> {
         let (paging, (clocks, params)) = (&channel.paging, others.split_at(channel.clocks.len() - 1));
         if others.len() - channel.discrete > MAX_BUCKETS {
             return Ok(None);
         }
         let key = clocks.iter().fold(paging.key(x, factor), |key, ahead| paging.with_clock(key, ahead.lo));
-        let key =
-            (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
+        let key = (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
         if self.get(key).is_none() {
             self.add(key, channel, others.to_vec(), (x, factor), pulse)?;
         }
-        Ok(self.get(key).filter(|envelope| envelope.covers(x)))
+        Ok(Some(key))
     }
 
     #[cold]
@@ -171,7 +207,7 @@ impl Shelf {
             }
         }
         let mut page = channel.paging.page(x, &channel.clocks[0]);
-        let blurs = [(clocks > 0, width / 2.0), (channel.params > channel.discrete, (page.1 - page.0) / 256.0)];
+        let blurs = [(clocks > 0, channel.paging.blur), (channel.params > channel.discrete, (page.1 - page.0) / 256.0)];
         let blur = blurs.into_iter().find(|blur| blur.0).map(|blur| blur.1);
         for (clock, ahead) in channel.clocks[1..].iter().zip(&others) {
             page = (page.0.max(clock.domain.lo - ahead.hi - width), page.1.min(clock.domain.hi - ahead.lo + width));

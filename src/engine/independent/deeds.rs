@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::expr::column::{Columns, vectorized};
 use crate::expr::graph::{TRAITS, Var, Who};
 use crate::math;
+use crate::model::check::Rule;
 use crate::population::history::Trace;
 use crate::random::{key_value, mix};
 
@@ -19,21 +20,27 @@ use crate::random::{key_value, mix};
 pub struct Scene<'a, 'b> {
     pub shared: &'a Shared<'a>,
     pub lives: &'a mut Lives,
-    /// The key of each lane's event.
-    pub keys: &'a Lanes<u64>,
     /// Whether each field is read by a rate.
     pub rated: &'a [bool],
     pub block: Option<&'a mut Block<'b>>,
     pub harvest: &'a mut Harvest,
 }
 
-impl Scene<'_, '_> {
-    #[inline(always)]
-    fn gather(&self, var: Var, picks: &Picks, out: &mut [f64]) {
-        match var {
-            Var::EventKey => out.iter_mut().zip(picks.iter()).for_each(|(out, lane)| *out = key_value(self.keys[lane])),
-            _ => self.lives.gather(var, picks, out),
-        }
+/// The key of a rule's event in a lane. A turn does not move the life's key on, so its time sets it apart.
+#[inline(always)]
+fn event_key(lives: &Lives, rule: &Rule, lane: usize) -> u64 {
+    let key = lives.key[lane] ^ !rule.salt;
+    if rule.is_scheduled() { mix(key, lives.time[lane].to_bits()) } else { key }
+}
+
+/// One input of a rule's event in the picked lanes.
+#[inline(always)]
+fn gather(lives: &Lives, rule: &Rule, var: Var, picks: &Picks, out: &mut [f64]) {
+    if var != Var::EventKey {
+        return lives.gather(var, picks, out);
+    }
+    for (out, lane) in out.iter_mut().zip(picks.iter()) {
+        *out = key_value(event_key(lives, rule, lane));
     }
 }
 
@@ -58,10 +65,12 @@ impl Deed {
     #[inline(always)]
     pub fn admitted(&mut self, scene: &Scene, picks: &Picks) -> Result<Picks> {
         let Some(condition) = &mut self.condition else { return Ok(*picks) };
-        condition.run(picks.len(), |var, out| scene.gather(var, picks, out));
-        let (job, lives, holds) = (scene.shared.job, &*scene.lives, condition.output(0));
+        let (job, lives) = (scene.shared.job, &*scene.lives);
+        let rule = &job.model.rules[self.tag];
+        condition.run(picks.len(), |var, out| gather(lives, rule, var, picks, out));
+        let holds = condition.output(0);
         for lane in Picks::of(picks.len(), |at| holds[at].is_nan()).iter().map(|at| picks.get(at)) {
-            let applies = self.effect.applies(&job.model.rules[self.tag], scene.keys[lane], lives.read(lane));
+            let applies = self.effect.applies(rule, event_key(lives, rule, lane), lives.read(lane));
             applies.map_err(|failure| lives.fail(job, scene.block.as_deref(), (lane, self.tag), failure))?;
         }
         let mut admitted = Picks::NONE;
@@ -73,7 +82,7 @@ impl Deed {
     #[inline(always)]
     pub fn happen(&mut self, scene: &mut Scene, picks: &Picks, pulse: &mut Pulse) -> Result<usize> {
         let rule = &scene.shared.job.model.rules[self.tag];
-        self.once.run(picks.len(), |var, out| scene.gather(var, picks, out));
+        self.once.run(picks.len(), |var, out| gather(scene.lives, rule, var, picks, out));
         for output in 0..rule.updates.len() + rule.spawns.len() {
             let (values, least) =
                 (self.once.output(output), if output < rule.updates.len() { -f64::INFINITY } else { 0.0 });
@@ -97,9 +106,10 @@ impl Deed {
     #[cold]
     fn explain(&mut self, scene: &Scene, lane: usize, pulse: &mut Pulse) -> Result<()> {
         let (job, lives) = (scene.shared.job, &*scene.lives);
-        let (rule, moment) = ((&*job.model, &job.model.rules[self.tag]), (lives.time[lane], scene.keys[lane]));
+        let rule = &job.model.rules[self.tag];
+let moment = (lives.time[lane], event_key(lives, rule, lane));
         let result =
-            self.effect.evaluate(rule, moment, pulse, lives.read(lane), |rows| scene.shared.fits(rows), |_| {});
+            self.effect.evaluate((&job.model, rule), moment, pulse, lives.read(lane), |rows| scene.shared.fits(rows), |_| {});
         result.map(drop).map_err(|failure| lives.fail(job, scene.block.as_deref(), (lane, self.tag), failure))
     }
 
@@ -148,15 +158,17 @@ impl Deed {
         pulse: &mut Pulse,
     ) -> Result<()> {
         let (job, len) = (scene.shared.job, parents.len());
-        let (mut keys, mut times) = (Lanes::default(), Lanes::default());
-        scene.keys.gather(parents, &mut *keys);
-        scene.lives.time.gather(parents, &mut *times);
+        let (mut keys, mut times) = (Lanes::<u64>::default(), Lanes::<f64>::default());
+        let rule = &job.model.rules[self.tag];
+        for (at, lane) in parents.iter().enumerate() {
+            (keys[at], times[at]) = (event_key(scene.lives, rule, lane), scene.lives.time[lane]);
+        }
         for at in padded(len) {
             keys[at] = mix(keys[at], orders[at]);
         }
-        self.batches[batch].run(len, |var, out| match var {
-            Var::NewcomerKey => out.iter_mut().zip(&*keys).for_each(|(out, &key)| *out = key_value(key)),
-            _ => scene.gather(var, parents, out),
+        self.batches[batch].run(len, #[inline(always)] |var, out| match var {
+            Var::NewcomerKey => { for (out, &key) in out.iter_mut().zip(&*keys) { *out = key_value(key); } }
+            _ => gather(scene.lives, rule, var, parents, out),
         });
         let values = |output: usize| &self.batches[batch].output(output)[..len];
         let bad_age = first(values(0), |age| !((age >= 0.0) & (age <= job.span.age_max) & age.is_finite()));
@@ -165,7 +177,7 @@ impl Deed {
         {
             return self.explain(scene, parents.get(at), pulse);
         }
-        let (people, is_entry) = (&mut scene.harvest.newcomers, job.model.rules[self.tag].is_entry());
+        let (people, is_entry) = (&mut scene.harvest.newcomers, rule.is_entry());
         let arrivals = || times.iter().copied().zip(values(0).iter().copied());
         if is_entry || first(values(0), |age| age > 0.0).is_some() {
             people.entry.resize(people.len(), f64::NAN);

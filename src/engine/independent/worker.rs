@@ -7,7 +7,7 @@ use super::{Harvest, Shared, Slice};
 use crate::engine::control::{Pulse, Stall};
 use crate::engine::effect::Effect;
 use crate::engine::hazard::Rate;
-use crate::engine::hazard::lanes::{Lanes, Picks, either, padded};
+use crate::engine::hazard::lanes::{Picks, either, padded};
 use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Legs, NO_CHANNEL, Next, Race};
 use crate::engine::options::Keep;
 use crate::engine::{Counts, Job, fault};
@@ -113,8 +113,6 @@ pub struct Worker {
     turn_after: Vec<u64>,
     lives: Box<Lives>,
     next: Box<Next>,
-    /// The key of each lane's event.
-    keys: Box<Lanes<u64>>,
     stall: Stall,
     /// One more than there are rules, for `age_max`.
     counts: Counts,
@@ -146,7 +144,6 @@ impl Worker {
             turn_after,
             lives: Box::new(Lives::new(job, used)),
             next: Box::default(),
-            keys: Box::default(),
             stall: Stall::default(),
             counts: Counts::new(rules.len() + 1),
         }
@@ -330,14 +327,7 @@ impl Worker {
                 self.deeds[tag].1.push(lane);
             }
         }
-        for &tag in &self.pending {
-            let (rule, picks) = (&job.model.rules[tag], &self.deeds[tag].1);
-            picks.iter().for_each(|lane| self.keys[lane] = lives.key[lane] ^ !rule.salt);
-            for lane in picks.iter().filter(|_| rule.is_scheduled()) {
-                self.keys[lane] = mix(self.keys[lane], lives.time[lane].to_bits());
-            }
-        }
-        let mut scene = Scene { shared, lives, keys: &self.keys, rated: &self.rated, block, harvest };
+        let mut scene = Scene { shared, lives, rated: &self.rated, block, harvest };
         for &tag in &self.pending {
             let (rule, (deed, picks)) = (&job.model.rules[tag], &mut self.deeds[tag]);
             let admitted = deed.admitted(&scene, picks)?;
