@@ -86,7 +86,13 @@ pub fn exponential(rng: &mut impl Rng) -> f64 {
 /// Uniform on `0..n`, up to a bias of `n / 2^64`.
 #[inline]
 pub fn below(rng: &mut impl Rng, n: usize) -> usize {
-    ((u128::from(rng.next_u64()) * n as u128) >> 64) as usize
+    scaled(rng.next_u64(), n)
+}
+
+/// What [`below`] makes of its random bits.
+#[inline]
+pub fn scaled(bits: u64, n: usize) -> usize {
+    ((u128::from(bits) * n as u128) >> 64) as usize
 }
 
 /// A family of distributions with up to two parameters.

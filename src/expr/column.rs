@@ -31,6 +31,16 @@ pub fn any<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> bool {
     found
 }
 
+/// A bit for each of at most 64 values that passes `test`.
+#[inline(always)]
+fn mask(values: &[f64], test: impl Fn(f64) -> bool) -> u64 {
+    let mut bits = 0;
+    for (k, &value) in values.iter().enumerate() {
+        bits |= u64::from(test(value)) << k;
+    }
+    bits
+}
+
 #[derive(Clone, Copy, Debug)]
 #[repr(align(64))]
 struct Lanes([[f64; GROUP]; LANES / GROUP]);
@@ -49,7 +59,22 @@ pub struct Columns {
     varying_steps: Vec<Step>,
     /// The fixed registers that a varying step or an output reads.
     spread: Vec<u32>,
+    /// For a register on a costly side of a `Select`: the condition, and its value where that side is taken.
+    guards: Vec<Option<(u32, f64)>>,
     arch: Arch,
+}
+
+fn guards(tape: &Tape) -> Vec<Option<(u32, f64)>> {
+    let (mut guards, mut open) = (vec![None; tape.initial.len()], Vec::new());
+    for (k, step) in tape.steps.iter().enumerate() {
+        while open.pop_if(|(last, _)| *last < k).is_some() {}
+        match step.op {
+            Op::SkipUnless(count) => open.push((k + count as usize, (step.args[0], 1.0))),
+            Op::SkipIf(count) => open.push((k + count as usize, (step.args[0], 0.0))),
+            _ => guards[step.out as usize] = open.last().map(|side| side.1),
+        }
+    }
+    guards
 }
 
 impl Columns {
@@ -71,8 +96,8 @@ impl Columns {
         let fixed = fixed_inputs.iter().map(|input| input.1).chain(fixed_steps.iter().map(|step| step.out));
         let spread = fixed.filter(|&register| read[register as usize]).collect();
         let registers = tape.initial.iter().map(|&x| Lanes([[x; GROUP]; LANES / GROUP])).collect();
-        let (tape, arch) = (tape.clone(), Arch::new());
-        Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, varying_steps, spread, arch }
+        let (guards, tape, arch) = (guards(tape), tape.clone(), Arch::new());
+        Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, varying_steps, spread, guards, arch }
     }
 
     /// Columns in which every input varies.
@@ -134,7 +159,7 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
     /// Compiled once for each instruction set, with everything that it calls inlined.
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, _: S) -> f64 {
-        let Columns { tape, registers, varying_inputs, varying_steps, .. } = self.columns;
+        let Columns { tape, registers, varying_inputs, varying_steps, guards, .. } = self.columns;
         for &(var, register) in varying_inputs.iter() {
             (self.fill)(var, &mut registers[register as usize].0.as_flattened_mut()[..self.len]);
         }
@@ -169,11 +194,26 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                             let grid = &*tape.grids[grid as usize];
                             grid.cells([a, b, c], out);
                         }
-                        op => {
-                            for k in 0..self.len {
-                                out[k] = op.apply(a[k], b[k], c[k], &tape.grids);
+                        // What has no vector form is worked out only in the lanes that need it.
+                        op => match guards[step.out as usize] {
+                            Some((condition, taken)) => {
+                                let conditions = before[condition as usize].0.as_flattened();
+                                for first in (0..self.len).step_by(64) {
+                                    let mut needed = mask(&conditions[first..][..64], |holds| holds == taken);
+                                    needed &= u64::MAX >> 64usize.saturating_sub(self.len - first);
+                                    while needed != 0 {
+                                        let k = first + needed.trailing_zeros() as usize;
+                                        out[k] = op.apply(a[k], b[k], c[k], &tape.grids);
+                                        needed &= needed - 1;
+                                    }
+                                }
                             }
-                        }
+                            None => {
+                                for k in 0..self.len {
+                                    out[k] = op.apply(a[k], b[k], c[k], &tape.grids);
+                                }
+                            }
+                        },
                     }
                 };
             }

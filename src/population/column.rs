@@ -134,12 +134,12 @@ impl Column {
     }
 
     #[inline(always)]
-    pub(crate) fn extend(&mut self, more: &[f64]) {
+    pub(crate) fn extend(&mut self, more: impl Iterator<Item = f64>) {
         match self {
-            Self::Bool(values) => values.extend(more.iter().map(|&value| value != 0.0)),
-            Self::Int(values) => values.extend(more.iter().map(|&value| value as i64)),
-            Self::Float(values) => values.extend_from_slice(more),
-            Self::Category { codes, .. } => codes.extend(more.iter().map(|&value| value as u32)),
+            Self::Bool(values) => values.extend(more.map(|value| value != 0.0)),
+            Self::Int(values) => values.extend(more.map(|value| value as i64)),
+            Self::Float(values) => values.extend(more),
+            Self::Category { codes, .. } => codes.extend(more.map(|value| value as u32)),
         }
     }
 
@@ -185,17 +185,6 @@ impl Column {
                 let mine = (0..column.len()).map(|row| column.get(row));
                 *column = Self::Float(mine.chain((0..other.len()).map(|row| other.get(row))).collect());
             }
-        }
-    }
-
-    /// Adds rows, as [`Column::push`] adds one.
-    #[inline(always)]
-    pub(crate) fn extend_with(&mut self, more: impl Iterator<Item = f64>) {
-        match self {
-            Self::Bool(values) => values.extend(more.map(|value| value != 0.0)),
-            Self::Int(values) => values.extend(more.map(|value| value as i64)),
-            Self::Float(values) => values.extend(more),
-            Self::Category { codes, .. } => codes.extend(more.map(|value| value as u32)),
         }
     }
 

@@ -153,7 +153,7 @@ impl Course<'_> {
             self.job.label_of[rule(lane)]
         }));
         for (column, values) in people.traits.iter_mut().zip(&candidates.children) {
-            column.extend_with(lanes().map(|lane| values[lane]));
+            column.extend(lanes().map(|lane| values[lane]));
         }
         let mut slots = [0; SIZE];
         world.living.add_all(first as u32, &mut slots[..born.len()]);

@@ -10,7 +10,7 @@ use super::living::{Living, NONE};
 use super::pools::Pools;
 use super::ranges::Ranges;
 use super::world::{World, fill};
-use crate::expr::column::{Columns, LANES, vectorized};
+use crate::expr::column::{Columns, LANES, any, vectorized};
 use crate::expr::graph::{BIRTH, Graph, ONE, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
@@ -339,7 +339,7 @@ impl Candidates {
             let (values, range) = (&child.output(index)[..lanes.len()], ranges.admitted(TRAITS + index));
             children[lanes.clone()].copy_from_slice(values);
             let is_known = |value: f64| (range.lo <= value) & (value <= range.hi);
-            if !values.iter().fold(true, |all, &value| all & is_known(value)) {
+            if any(values, |value| !is_known(value)) {
                 lanes.clone().filter(|&lane| !is_known(children[lane])).for_each(&mut defer);
             }
         }

@@ -8,6 +8,7 @@ use super::living::NONE;
 use super::plan::Plan;
 use super::world::Scene;
 use crate::error::Result;
+use crate::expr::column::any;
 use crate::expr::graph::BIRTH;
 
 impl Course<'_> {
@@ -60,7 +61,7 @@ impl Course<'_> {
         let last = self.searched.min(self.job.span.until);
         let is_due = |birth: f64| (birth + age_max <= last) & !(birth + age_max <= before);
         let groups = (0..).step_by(8).zip(living.fields[BIRTH].chunks(8));
-        for (first, births) in groups.filter(|group| group.1.iter().fold(false, |any, &birth| any | is_due(birth))) {
+        for (first, births) in groups.filter(|group| any(group.1, is_due)) {
             for (slot, &birth) in (first..).zip(births) {
                 if is_due(birth) && living.rows[slot as usize] != NONE {
                     self.agenda.push((birth + age_max).max(self.time), slot, What::AgeMax);
