@@ -109,7 +109,7 @@ def join(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _native(job: Job, chunk: Chunk) -> tuple[Any, _core.Options, Any]:
-    part = (chunk.n, job.paired, chunk.first, chunk.end, [nodes(scenario) for scenario in chunk.scenarios])
+    part = (chunk.n, bool(job.paired), chunk.first, chunk.end, [nodes(scenario) for scenario in chunk.scenarios])
     return job.start.native(), job.settings.native(), part
 
 

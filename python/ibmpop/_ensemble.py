@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ibmpop._chunks import Chunk, Job, Show, as_rows, run_chunk
@@ -58,6 +59,8 @@ def replicate(job: Job, n: Any, scenarios: Any, executor: Any, show: Show) -> pl
     n, listed = whole(n, "n", 1, 2**40), _scenarios(scenarios)
     if job.summarize is not None and not callable(job.summarize):
         raise DataError(f"summarize must be a function from a Run to a frame, not {job.summarize!r}")
+    if not isinstance(job.paired, (bool, np.bool_)):
+        raise DataError(f"paired must be True or False, not {job.paired!r}")
     parameters = _scalar_parameters(job, listed)
     own = ["scenario", "replicate", *(["time"] if job.summarize is None else [])]
     _refuse_clash([column.name for column in parameters], own, "a parameter of scenarios")

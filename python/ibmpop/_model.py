@@ -182,6 +182,6 @@ class Model:
         settings = Settings(
             until, start, params, seed, 0, threads, observe, times, stop, disable, "history", max_population
         )
-        job = Job(self, Start.of(population, self._traits), settings, summarize, bool(paired))
+        job = Job(self, Start.of(population, self._traits), settings, summarize, paired)
         with progress_bar(progress) as show:
             return _ensemble.replicate(job, n, scenarios, executor, show)

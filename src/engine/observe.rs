@@ -159,9 +159,11 @@ impl Observer {
         Ok(watch.columns.iter().zip(values).fold(
             Frame::default().with("time", times),
             |frame, ((name, _, ty), values)| {
-                // Only floats have a null, so a column that needs one is of floats.
-                let mut column = Column::empty(if values.iter().any(|x| x.is_nan()) { &Type::FLOAT } else { ty });
-                values.into_iter().for_each(|value| column.push(value));
+                // Bools and ints have no null, so a column of them that needs one is of floats.
+                let null = if ty.labels().is_some() { f64::from(u32::MAX) } else { f64::NAN };
+                let floats = null.is_nan() && values.iter().any(|x| x.is_nan());
+                let mut column = Column::empty(if floats { &Type::FLOAT } else { ty });
+                values.into_iter().for_each(|value| column.push(if value.is_nan() { null } else { value }));
                 frame.with(name, column)
             },
         ))

@@ -102,7 +102,7 @@ impl Run {
         Ok(self.whole("spells")?.spells())
     }
 
-    /// `time` and each observed column. A column in which a mean is over nobody is of floats, and NaN there.
+    /// `time` and each observed column. A number made from a mean over nobody is NaN, so its column is of floats.
     pub fn series(&self) -> &Frame {
         &self.series
     }

@@ -169,3 +169,8 @@ def test_notebook_summaries_keep_text_as_text():
         assert "mathjax_ignore" in html
         assert not any(tag in html for tag in ("<b>", "<i>", "<u>"))
     assert "1,200, of whom 0 alive" in run._repr_html_()
+
+
+def test_a_replicate_that_stopped_keeps_its_last_value():
+    runs = {"replicate": [0, 0, 1, 1, 1, 2, 2, 2], "time": [0, 0.4, 0, 1, 1.7, 0, 1, 2], "n": [5, 0, 5, 3, 1, 5, 8, 9]}
+    assert ibm.plot.series(runs).lines[0].get_xydata().tolist() == [[0, 5], [1, 3], [2, 1]]

@@ -111,6 +111,12 @@ def test_a_stop_ends_each_replicate_by_itself():
     assert table.filter(replicate=19).drop("replicate").equals(alone.series)
 
 
+def test_an_observed_label_stays_one_where_some_runs_have_a_null():
+    observe = {"n": ibm.count(), "stage": ibm.where(ibm.mean(J.age) > 0.5, "old", "young")}
+    table = MORTAL.replicate({"birth": [0]}, n=30, until=1, seed=1, observe=observe)
+    assert set(table.select("time", "n", "stage").rows()) == {(0, 1, "young"), (1, 1, "old"), (1, 0, None)}
+
+
 def test_summaries_may_differ_in_length_and_widen_their_type():
     def deaths(run):
         times = run.population["death"].drop_nulls().to_list()
@@ -168,6 +174,7 @@ def test_a_misspelt_parameter_is_found_before_any_run():
         ({"summarize": lambda run: {"replicate": [1]}}, "summarize cannot name a column 'replicate'"),
         ({"summarize": lambda run: {"mu": [1]}, "scenarios": [{"mu": 1}]}, "summarize cannot name a column 'mu'"),
         ({"summarize": lambda run: {str(run.population["death"][0]): [1]}}, "the same columns"),
+        ({"paired": "no"}, "paired must be True or False"),
         ({"executor": "dask"}, "executor must be"),
     ],
 )

@@ -28,8 +28,8 @@ _MEASURES = ("events", "exposure", "rate", "rate_low", "rate_high")
 def series(source: object, columns: Names = None, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """Draw observed values against time.
 
-    Replicates are drawn as their median within a band, for each scenario. A column `<name>_sd` gives `<name>` the band
-    of a normal law.
+    Replicates are drawn as their median within a band, for each scenario; one that stopped early keeps its last
+    value. A column `<name>_sd` gives `<name>` the band of a normal law.
 
     Args:
         source: A `Run`, its `series`, or a frame from `Model.replicate` or `ibmpop.approx`.
@@ -164,6 +164,18 @@ def _observed(frame: pl.DataFrame, columns: Names, scenario: list[str]) -> list[
     return names
 
 
+def _held(rows: pl.DataFrame) -> pl.DataFrame:
+    """Put replicates that stopped at times of their own on the shared times, keeping their last value."""
+    last = pl.col("replicate").is_last_distinct()
+    ends = rows.filter(last)
+    if ends["time"].n_unique() == 1:
+        return rows
+    before = rows.filter(~last)
+    times = pl.concat([before["time"], ends["time"].tail(1)]).unique().to_frame()
+    after = ends.rename({"time": "end"}).join(times, how="cross").filter(pl.col("time") >= pl.col("end"))
+    return pl.concat([before, after.select(rows.columns)]).sort("time")
+
+
 def _summary(rows: pl.DataFrame, name: str, level: float) -> tuple[Any, Any, list[NDArray[np.float64]] | None, str]:
     """Return the times, the line, the band around it if there is one, and what the band means."""
     rows = rows.sort("time", maintain_order=True)
@@ -172,7 +184,7 @@ def _summary(rows: pl.DataFrame, name: str, level: float) -> tuple[Any, Any, lis
         value = pl.col("value").cast(pl.Float64).fill_nan(None)
         shares = {"middle": 0.5, "low": (1 - level) / 2, "high": (1 + level) / 2}
         found = (
-            pl.DataFrame({"time": rows["time"], "value": rows[name]})
+            _held(pl.DataFrame({"replicate": rows["replicate"], "time": rows["time"], "value": rows[name]}))
             .group_by("time", maintain_order=True)
             .agg(value.quantile(share, "linear").alias(key) for key, share in shares.items())
         )
