@@ -13,6 +13,7 @@ use crate::expr::column::{Columns, LANES};
 use crate::expr::graph::Var;
 use crate::expr::interval::Interval;
 use crate::expr::tape::Evaluator;
+use crate::math::Tally;
 use crate::random::mix;
 
 const MAX_STATES: usize = 1_000_000;
@@ -33,6 +34,8 @@ pub struct Chain {
     pub targets: Vec<i32>,
     /// The outcome of each entry that is off the diagonal.
     causes: Vec<u32>,
+    /// The entries, and the time at which they were worked out.
+    entries: (Vec<f64>, Option<f64>),
     outcomes: Outcomes,
     rates: Rates,
     columns: Columns,
@@ -81,6 +84,7 @@ impl Chain {
             starts: vec![0],
             targets: Vec::new(),
             causes: Vec::new(),
+            entries: (Vec::new(), None),
             outcomes: Outcomes::new(&system.network.jumps),
             rates: Rates::new(&system),
             columns: Columns::new(ranges.tape(), |var| var != Var::Time),
@@ -95,8 +99,7 @@ impl Chain {
         self.starts.len() - 2
     }
 
-    /// Whether the generator changes with time.
-    pub fn varies(&self) -> bool {
+    fn varies(&self) -> bool {
         self.system.network.reads_time()
     }
 
@@ -182,8 +185,12 @@ impl Chain {
     }
 
     /// The entries of the generator.
-    pub fn generator(&mut self, time: f64, pulse: &mut Pulse) -> Result<Vec<f64>> {
-        let mut entries = vec![0.0; self.targets.len()];
+    pub fn generator(&mut self, time: f64, pulse: &mut Pulse) -> Result<&[f64]> {
+        if self.entries.1.is_some_and(|known| known == time || !self.varies()) {
+            return Ok(&self.entries.0);
+        }
+        let (mut entries, _) = std::mem::take(&mut self.entries);
+        entries.resize(self.targets.len(), 0.0);
         self.sweep(time, pulse, |chain, block| {
             for (lane, state) in block.enumerate() {
                 let (diagonal, end) = (chain.starts[state] as usize, chain.starts[state + 1] as usize);
@@ -196,11 +203,41 @@ impl Chain {
             }
             Ok(())
         })?;
-        Ok(entries)
+        self.entries = (entries, Some(time));
+        Ok(&self.entries.0)
+    }
+
+    /// The generator times `law`. With `stiff`, each flow leaves one state and reaches another to the last bit,
+    /// or the rounding of fast flows that cancel would drown the slow ones.
+    pub fn slope(&mut self, time: f64, law: &[f64], stiff: bool, pulse: &mut Pulse) -> Result<Vec<f64>> {
+        self.generator(time, pulse)?;
+        let columns = self.starts.windows(2).map(|ends| {
+            let column = ends[0] as usize..ends[1] as usize;
+            self.targets[column.clone()].iter().map(|&target| target as usize).zip(&self.entries.0[column])
+        });
+        if !stiff {
+            let mut slope = vec![0.0; law.len()];
+            for (column, &chance) in columns.zip(law) {
+                column.for_each(|(target, rate)| slope[target] += rate * chance);
+            }
+            return Ok(slope);
+        }
+        let mut slope = vec![Tally::default(); law.len()];
+        for (state, column) in columns.enumerate() {
+            for (target, rate) in column.skip(1) {
+                slope[target].change(rate * law[state], 1);
+                slope[state].change(-rate * law[state], 1);
+            }
+        }
+        Ok(slope.iter().map(Tally::value).collect())
     }
 
     /// Refuses a rate that is invalid in a state that has some `probability`.
     pub fn check(&mut self, time: f64, probability: &[f64], pulse: &mut Pulse) -> Result<()> {
+        // Constant rates were checked as the states were found.
+        if !self.varies() {
+            return Ok(());
+        }
         let (network, width) = (&self.system.network, self.system.counts.len());
         let outputs = 0..network.jumps.len() + network.checks.len();
         self.sweep(time, pulse, |chain, block| {

@@ -9,6 +9,7 @@ use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::graph::ZERO;
 use crate::expr::op::Op;
+use crate::math::Tally;
 
 /// Past this count, a variance could overflow.
 const MAX_COUNT: f64 = 1e120;
@@ -57,13 +58,14 @@ impl Fluid {
         self.rates.check(&self.system, time, &at_least(counts, 0.0), false)
     }
 
+    /// The sums are compensated, or the rounding of fast flows that cancel would drown the slow ones.
     pub fn drift(&mut self, time: f64, counts: &[f64]) -> Vec<f64> {
         self.rates.run(time, &at_least(counts, 0.0));
-        let (mut drift, rates) = (vec![0.0; counts.len()], &self.rates);
+        let (mut drift, rates) = (vec![Tally::default(); counts.len()], &self.rates);
         for (k, jump) in self.system.network.jumps.iter().enumerate() {
-            jump.mean(|output| rates.get(output), |class, by| drift[class] += rates.get(k) * by);
+            jump.mean(|output| rates.get(output), |class, by| drift[class].change(rates.get(k) * by, 1));
         }
-        drift
+        drift.iter().map(Tally::value).collect()
     }
 
     /// The derivatives of the drift, by rows.

@@ -12,7 +12,7 @@ use super::soften::soften;
 use super::terms::{Classes, Scene, Terms};
 use crate::engine::control::Pulse;
 use crate::error::Result;
-use crate::expr::graph::{Graph, Id, ONE, Who, ZERO, reads};
+use crate::expr::graph::{Graph, Id, Node, ONE, Who, ZERO, reads};
 use crate::expr::op::Op;
 use crate::model::check::{Checked, Rule};
 use crate::model::event::When;
@@ -102,6 +102,14 @@ pub struct Reducer<'a, 'b> {
 
 fn changes(rule: &Rule, who: Who) -> bool {
     rule.removes[who as usize] || rule.updates.iter().any(|update| update.who == who)
+}
+
+fn divides_by_sum(graph: &Graph, root: Id) -> bool {
+    let divides = |id: Id| match graph.node(id) {
+        Node::Apply(Op::Div, [_, divisor, _]) | Node::Apply(Op::Pow, [divisor, ..]) => graph.reads(divisor, reads::SUM),
+        _ => false,
+    };
+    graph.order(&[root], |id| graph.is_sum(id)).into_iter().any(divides)
 }
 
 impl Reducer<'_, '_> {
@@ -195,9 +203,13 @@ impl Reducer<'_, '_> {
             let flow = self.terms.times(share, total);
             return Ok(if changes(rule, Who::I) { self.fading(flow, eligible) } else { flow });
         }
-        let scene = Scene { i: Some(class), traced: self.fluid && changes(rule, Who::I), ..Scene::default() };
-        let count = self.terms.count(class);
-        let each = self.quantity((rate, Subject::Rate), count, &scene)?;
+        let (scene, count) = (Scene { i: Some(class), ..Scene::default() }, self.terms.count(class));
+        let mut each = self.quantity((rate, Subject::Rate), count, &scene)?;
+        // A rate such as `5 / count()` must stop growing for the flow to fade out as the class empties.
+        if self.fluid && changes(rule, Who::I) && divides_by_sum(self.terms.source, rate) {
+            let traced = self.terms.formula(rate, &Scene { traced: true, ..scene })?;
+            each = self.terms.binary(Op::Min, each, traced);
+        }
         Ok(self.terms.times(count, each))
     }
 

@@ -10,7 +10,7 @@ use crate::expr::graph::{Graph, Id, Node, ONE, ZERO, reads};
 use crate::expr::op::Op;
 
 /// The width of a ramp, as a share of what is compared: far above an integrator's tolerance.
-const WIDTH: f64 = 1e-7;
+const WIDTH: f64 = 1e-6;
 
 /// `a < b`, rising from 0 where they are equal.
 fn ramp(graph: &mut Graph, a: Id, b: Id) -> Id {

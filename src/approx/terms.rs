@@ -63,7 +63,7 @@ pub struct Scene {
     pub j: Option<usize>,
     /// Nodes of the source, with the values that they have here.
     pub settled: Vec<(Id, f64)>,
-    /// Whether sums see at least a trace of the class of `I`, so that a rate over its count stays finite.
+    /// Whether sums see at least a trace of the class of `I`.
     pub traced: bool,
 }
 

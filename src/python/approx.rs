@@ -107,9 +107,8 @@ impl PyChain {
         })
     }
 
-    /// Whether the generator, and whether the observed columns, change with time.
-    fn varies(&self) -> (bool, bool) {
-        (self.0.varies(), self.0.system.readout.reads_time())
+    fn observes_time(&self) -> bool {
+        self.0.system.readout.reads_time()
     }
 
     /// The rows of the generator's entries, and where each column starts.
@@ -122,7 +121,12 @@ impl PyChain {
     }
 
     fn generator<'py>(&mut self, py: Python<'py>, time: f64) -> PyResult<Out<'py>> {
-        Ok(pulsing(py, |pulse| self.0.generator(time, pulse))?.into_pyarray(py))
+        Ok(pulsing(py, |pulse| self.0.generator(time, pulse).map(<[f64]>::to_vec))?.into_pyarray(py))
+    }
+
+    fn slope<'py>(&mut self, time: f64, law: In<'py>, stiff: bool) -> PyResult<Out<'py>> {
+        let (py, law) = (law.py(), sized(&law, self.0.len() + 1)?);
+        Ok(pulsing(py, |pulse| self.0.slope(time, law, stiff, pulse))?.into_pyarray(py))
     }
 
     fn check(&mut self, time: f64, probability: In) -> PyResult<()> {

@@ -40,7 +40,7 @@ def field_equation(fluid: _core.Fluid) -> Equation:
         jacobian=matrix,
         speed=lambda time, counts: speed_of(jacobian(fluid, time, counts)),
         check=fluid.check,
-        tolerance=lambda counts: _SMALLEST,
+        tolerance=lambda counts, relative: _SMALLEST,
     )
 
 
@@ -61,9 +61,9 @@ def _noise_equation(fluid: _core.Fluid, size: int) -> Equation:
         return whole.toarray() if len(state) <= _DENSE else whole
 
     # A covariance that should be 0 holds the rounding errors of the variances.
-    def tolerance(state: Array) -> Array:
+    def tolerance(state: Array, relative: float) -> Array:
         spread = np.sqrt(np.abs(state[size:][:: size + 1]) + np.abs(state[:size]))
-        return np.concatenate([np.full(size, _SMALLEST), 1e-10 * np.outer(spread, spread).ravel() + 1e-14])
+        return np.concatenate([np.full(size, _SMALLEST), relative * np.outer(spread, spread).ravel() + 1e-14])
 
     return Equation(
         slope=slope,

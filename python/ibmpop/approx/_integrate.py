@@ -13,7 +13,8 @@ import numpy as np
 from ibmpop._errors import LimitError
 from ibmpop.approx._problem import Array, scipy
 
-_RELATIVE = 1e-10
+# The relative tolerances. Radau estimates its error at a lower order than it has, so it needs less.
+_RELATIVE = {"DOP853": 1e-10, "BDF": 1e-10, "Radau": 1e-8}
 # After this many steps, the method, the tolerance and the origin of time are chosen afresh.
 _LEG = 50
 # The path is stuck if this many steps cover next to nothing, and little more than those before them did.
@@ -31,12 +32,14 @@ class Equation:
     speed: Callable[[float, Array], float]
     # Raises if a point of the path is invalid; `slope` must take any point.
     check: Callable[[float, Array], None]
-    # The absolute error allowed near a point.
-    tolerance: Callable[[Array], Array | float]
+    # The absolute error allowed near a point, given the relative error that the method and rounding allow.
+    tolerance: Callable[[Array, float], Array | float]
     # How many explicit steps cost as much as solving it all implicitly.
     patience: float = 200
-    # Whether the solution can be trusted to stay smooth enough for a method with a memory.
+    # A linear equation suits BDF, whose factorizations are real and so cheaper than Radau's.
     linear: bool = False
+    # The slope for implicit steps, if it needs more care.
+    stiff_slope: Callable[[float, Array], Array] | None = None
 
 
 def speed_of(matrix: Array) -> float:
@@ -50,7 +53,9 @@ class Path:
 
     def __init__(self, equation: Equation, time: float, state: Array) -> None:
         self.equation, self.time, self.state = equation, time, state
-        self.steps, self.stiff, self._step = 0, False, 0.0
+        self.steps, self.stiff = 0, False
+        # The last step, in time and in units of the equation's shortest time scale.
+        self._step = self._reach = 0.0
         self._window = (0, time, math.inf)
         equation.check(time, state)
 
@@ -84,14 +89,16 @@ class Path:
         def local(function: Callable[[float, Array], Any]) -> Callable[[float, Array], Any]:
             return lambda time, state: function(min(origin + time, last), np.ascontiguousarray(state))
 
-        options = {"rtol": _RELATIVE, "atol": equation.tolerance(self.state)}
-        options["first_step"] = min(self._step, end - origin) or None  # type: ignore[assignment]
         method = "DOP853" if not self.stiff else "BDF" if equation.linear else "Radau"
-        if self.stiff:
-            options["jac"] = local(equation.jacobian)  # type: ignore[assignment]
-        check, sizes = local(equation.check), [self._step]
+        atol = equation.tolerance(self.state, max(_RELATIVE[method], 1e-14 * self._reach))
+        options = {"rtol": _RELATIVE[method], "atol": atol, "first_step": min(self._step, end - origin) or None}
+        implicit = {"jac": local(equation.jacobian)} if self.stiff else {}
+        slope = local(equation.stiff_slope if self.stiff and equation.stiff_slope else equation.slope)
         with np.errstate(all="ignore"):
-            solver = getattr(scipy("integrate"), method)(local(equation.slope), 0, self.state, end - origin, **options)
+            solver = getattr(scipy("integrate"), method)(slope, 0, self.state, end - origin, **options, **implicit)
+        # By default Newton's method must come within a few roundings of the state, which a stiff slope never allows.
+        solver.newton_tol = 0.01
+        check, sizes = local(equation.check), [self._step]
         while solver.status == "running" and (method == "BDF" or len(sizes) <= _LEG):
             with np.errstate(all="ignore"):
                 solver.step()
@@ -106,11 +113,13 @@ class Path:
             sizes.append(solver.step_size)
             yield solver
         self._step = max(sizes[-2:])
-        reach = self._step * local(equation.speed)(self.time - origin, self.state)
+        self._reach = self._step * local(equation.speed)(self.time - origin, self.state)
         if self.stiff:
-            self.stiff = reach > 0.2
+            self.stiff = self._reach > 0.2
         else:
-            self.stiff = reach > 2 and horizon - self.time > equation.patience * self._step
+            # An explicit step stays stable up to about 5 time scales, and is bound by them from about 2.
+            longest = self._step * max(1, 5 / max(self._reach, 2))
+            self.stiff = self._reach > 2 and horizon - self.time > equation.patience * longest
 
     def _refuse_stall(self, span: float) -> None:
         steps, time, before = self._window

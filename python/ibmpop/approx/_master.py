@@ -24,34 +24,27 @@ _NOTABLE_LOSS = 1e-9
 _MAX_ROWS = 50_000_000
 
 
-def _equation(chain: _core.Chain, start: float) -> tuple[Equation, int]:
+def _equation(chain: _core.Chain) -> tuple[Equation, int]:
     """`dp/dt = Q(t) p`, and the number of states. The last one holds what has passed `max_count`."""
-    (rows, starts), (varies, _) = chain.pattern(), chain.varies()
+    rows, starts = chain.pattern()
     size = len(starts) - 1
-    matrix = scipy("sparse").csc_matrix((chain.generator(start), rows, starts), shape=(size, size))
-    # Products are quicker by rows, but only the columns keep the entries in the chain's order.
-    matrix = matrix if varies else matrix.tocsr()
-
-    def generator(time: float) -> Any:
-        if varies:
-            matrix.data = chain.generator(time)
-        return matrix
 
     def jacobian(time: float, _: Array) -> Any:
-        copy = generator(time).tocsc(copy=True)
-        copy.sum_duplicates()
-        return copy
+        matrix = scipy("sparse").csc_matrix((chain.generator(time), rows, starts), shape=(size, size), copy=True)
+        matrix.sum_duplicates()
+        return matrix
 
     # States are numbered outward from the first, so the longest jump tells how much a factorization fills in.
     jumps = (rows - np.repeat(np.arange(size), np.diff(starts)))[rows < size - 1]
     front = float(np.abs(jumps).max(initial=0))
     equation = Equation(
-        slope=lambda time, law: generator(time) @ law,
+        slope=lambda time, law: chain.slope(time, law, False),
+        stiff_slope=lambda time, law: chain.slope(time, law, True),
         jacobian=jacobian,
-        speed=lambda time, _: -2 * float(generator(time).data.min(initial=0)),
-        check=chain.check if varies else lambda time, law: None,
-        tolerance=lambda law: 1e-15,
-        patience=500 + (10 * size * front + front**3) / (len(rows) + 1000),
+        speed=lambda time, _: -2 * float(chain.generator(time).min(initial=0)),
+        check=chain.check,
+        tolerance=lambda law, relative: 1e-15,
+        patience=2000 + 20 * front + front**3 / (len(rows) + 1000),
         linear=True,
     )
     return equation, size
@@ -95,7 +88,7 @@ def master_equation(
     problem = Problem(model, population, observe, times, start, params)
     problem.reserve(["probability"])
     chain = _core.Chain(*problem.native, None if max_count is None else whole(max_count, "max_count", 0))
-    equation, size = _equation(chain, problem.start)
+    equation, size = _equation(chain)
     values, rows = _values(chain, problem.start)
     if (height := values.height * len(problem.times)) > _MAX_ROWS:
         raise LimitError(f"the result would have {height} rows, more than {_MAX_ROWS}; observe fewer times or columns")
@@ -105,7 +98,7 @@ def master_equation(
         moment = pl.Series("time", np.full(values.height, time))
         return pl.DataFrame([moment, *values, pl.Series("probability", probability)])
 
-    frames, lost, moving = [frame(problem.start, np.zeros(values.height)).clear()], 0.0, chain.varies()[1]
+    frames, lost, moving = [frame(problem.start, np.zeros(values.height)).clear()], 0.0, chain.observes_time()
     for time, law in zip(problem.times, laws, strict=True):
         if moving:
             values, rows = _values(chain, time)

@@ -64,7 +64,7 @@ def _stable_state(fluid: _core.Fluid) -> tuple[Array, Array]:
     counts = fluid.counts()
     size, path = len(counts), Path(field_equation(fluid), 0, counts)
     horizon, moves = 1 / (speed_of(jacobian(fluid, 0, counts)) or 1), np.zeros((size, size))
-    end = horizon * 2**_DOUBLINGS
+    end = max(horizon, 1) * 2**_DOUBLINGS
     while path.steps < _MAX_STEPS and horizon < end:
         moves += fluid.noise(0, path.state, True).reshape(size, size) / (1 + path.steps)
         for _ in path.leg(horizon, 16 * horizon):
