@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ibmpop import _core
@@ -20,7 +20,7 @@ from ibmpop.approx._problem import Problem
 
 def _paths(problem: Problem, dt: Any, n: Any, *, leaps: bool) -> pl.DataFrame:
     problem.reserve(["replicate"])
-    if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not 0 < float(min(dt, 1e300)) < 1e300:
+    if isinstance(dt, bool) or not isinstance(dt, (int, float, np.integer, np.floating)) or not 0 < dt < 1e300:
         raise DataError(f"dt must be a finite number above 0, not {dt!r}")
     steps = leaps, float(dt), whole(n, "n", 1, 2**40)
     with progress_bar(None) as show:
