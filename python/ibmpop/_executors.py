@@ -83,7 +83,7 @@ class _Cluster(_Pool):
         return self.executor.submit(task, self.shared, chunk, pure=False)
 
     def as_completed(self, futures: list[Any]) -> Iterator[Any]:
-        return iter(sys.modules["distributed"].as_completed(futures, loop=self.executor.loop))
+        yield from sys.modules["distributed"].as_completed(futures, loop=self.executor.loop)
 
 
 class _Sealed:

@@ -122,7 +122,7 @@ def plain_decades(ax: Axes) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     low, high = sorted(ax.get_ylim())
-    if 1e-5 < low and high < 300 * low:
+    if low > 1e-5 and high < 300 * low:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 10 * low else range(1, 10)))
         ax.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 8, trim="-"))
         ax.yaxis.set_minor_formatter(NullFormatter())
