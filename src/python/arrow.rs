@@ -120,10 +120,8 @@ impl Chunk {
     fn bits(&self, number: usize) -> Option<Bits<'_>> {
         let (start, offset) = (self.buffer(number)?, self.array.offset as usize);
         // SAFETY: a bitmap has `offset + length` bits, which do not change until the array is released.
-        Some(Bits {
-            bytes: unsafe { std::slice::from_raw_parts(start.cast(), (offset + self.len()).div_ceil(8)) },
-            offset,
-        })
+        let bytes = unsafe { std::slice::from_raw_parts(start.cast(), (offset + self.len()).div_ceil(8)) };
+        Some(Bits { bytes, offset })
     }
 
     pub fn floats(&self) -> PyResult<Column<'_, &[f64]>> {
