@@ -79,7 +79,9 @@ def bools(count: int = 20) -> Case:
 
 
 def causes(count: int = 50) -> Case:
-    rates = [ibm.gompertz(2e-5 / count, 0.09 + 0.02 * k / count)(I.age) * (1 + I.male * k / count) for k in range(count)]
+    rates = [
+        ibm.gompertz(2e-5 / count, 0.09 + 0.02 * k / count)(I.age) * (1 + I.male * k / count) for k in range(count)
+    ]
     return nation(None, *(ibm.death(rate, name=f"cause{k}") for k, rate in enumerate(rates)))
 
 

@@ -134,7 +134,9 @@ fn has_few_values(graph: &Graph, id: Id) -> bool {
     const FEW_VALUES: usize = 256;
     let count = |id: Id| match graph.node(id) {
         Node::Apply(Op::Lt | Op::Le | Op::Eq | Op::Ne, _) => Some(2),
-        Node::Apply(Op::Band(grid) | Op::Find(grid) | Op::Cell(grid), _) => Some(graph.grids[grid as usize].values.len()),
+        Node::Apply(Op::Band(grid) | Op::Find(grid) | Op::Cell(grid), _) => {
+            Some(graph.grids[grid as usize].values.len())
+        }
         Node::Var(Var::Field(_, field)) => Some(graph.values_of_field[field as usize].unwrap_or(usize::MAX)),
         _ => None,
     };
@@ -190,7 +192,8 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     // An int may have a million values where the parameters have few, a risk that only a real saving is worth.
     let has_int = fields.iter().any(|&field| graph.values_of_field[field] == Some(usize::MAX));
     let by_fields = combinations(graph, &fields) <= MANY && steps > if has_int { 2 } else { 0 };
-    let marks = if by_fields { fields.iter().map(|&field| graph.field(Who::I, field)).collect() } else { discrete.to_vec() };
+    let marks =
+        if by_fields { fields.iter().map(|&field| graph.field(Who::I, field)).collect() } else { discrete.to_vec() };
     outputs.extend(marks.iter().chain(continuous));
     Channel {
         members,
@@ -217,7 +220,9 @@ pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>,
     for &rate in &rates {
         let terms = terms(graph, rate.root, span);
         let likeness = match terms[..] {
-            [[term, _]] if rates.len() > FEW && !graph.reads(term.shape, reads::CLOCK) => Some((ONE, ONE, vec![], vec![])),
+            [[term, _]] if rates.len() > FEW && !graph.reads(term.shape, reads::CLOCK) => {
+                Some((ONE, ONE, vec![], vec![]))
+            }
             [[_, term]] if rates.len() > FEW => {
                 let clocks = Shape::new(graph, &[term.shape], span, true).clocks;
                 Some((term.gate, term.factor, graph.fields(&[term.shape], Who::I), clocks))

@@ -174,7 +174,8 @@ impl Shelf {
             return Ok(None);
         }
         let key = clocks.iter().fold(paging.key(x, factor), |key, ahead| paging.with_clock(key, ahead.lo));
-        let key = (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
+        let key =
+            (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
         if self.get(key).is_none() {
             self.add(key, channel, others.to_vec(), (x, factor), pulse)?;
         }

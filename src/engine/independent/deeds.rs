@@ -107,9 +107,15 @@ impl Deed {
     fn explain(&mut self, scene: &Scene, lane: usize, pulse: &mut Pulse) -> Result<()> {
         let (job, lives) = (scene.shared.job, &*scene.lives);
         let rule = &job.model.rules[self.tag];
-let moment = (lives.time[lane], event_key(lives, rule, lane));
-        let result =
-            self.effect.evaluate((&job.model, rule), moment, pulse, lives.read(lane), |rows| scene.shared.fits(rows), |_| {});
+        let moment = (lives.time[lane], event_key(lives, rule, lane));
+        let result = self.effect.evaluate(
+            (&job.model, rule),
+            moment,
+            pulse,
+            lives.read(lane),
+            |rows| scene.shared.fits(rows),
+            |_| {},
+        );
         result.map(drop).map_err(|failure| lives.fail(job, scene.block.as_deref(), (lane, self.tag), failure))
     }
 
@@ -166,10 +172,18 @@ let moment = (lives.time[lane], event_key(lives, rule, lane));
         for at in padded(len) {
             keys[at] = mix(keys[at], orders[at]);
         }
-        self.batches[batch].run(len, #[inline(always)] |var, out| match var {
-            Var::NewcomerKey => { for (out, &key) in out.iter_mut().zip(&*keys) { *out = key_value(key); } }
-            _ => gather(scene.lives, rule, var, parents, out),
-        });
+        self.batches[batch].run(
+            len,
+            #[inline(always)]
+            |var, out| match var {
+                Var::NewcomerKey => {
+                    for (out, &key) in out.iter_mut().zip(&*keys) {
+                        *out = key_value(key);
+                    }
+                }
+                _ => gather(scene.lives, rule, var, parents, out),
+            },
+        );
         let values = |output: usize| &self.batches[batch].output(output)[..len];
         let bad_age = first(values(0), |age| !((age >= 0.0) & (age <= job.span.age_max) & age.is_finite()));
         if let Some(at) =
