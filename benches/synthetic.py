@@ -6,10 +6,9 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
-
-import ibmpop as ibm
 
 T = TypeVar("T")
 AGE = pl.col("age")

@@ -11,13 +11,12 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
+from ibmpop import I, J, t
 from synthetic import fertility, mortality, people, timed
 from workloads import CHILD, SEXES, competition_model, epidemic, founders
-
-import ibmpop as ibm
-from ibmpop import I, J, t
 
 CLIFF = 3
 SIZE = 1_000_000

@@ -6,12 +6,11 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
-from synthetic import fertility, mortality, people, timed
-
-import ibmpop as ibm
 from ibmpop import I, J, t
+from synthetic import fertility, mortality, people, timed
 
 SEXES = [False, True]
 CHILD = {"male": ibm.random.bernoulli(0.51)}
