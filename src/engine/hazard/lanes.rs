@@ -1,0 +1,151 @@
+//! Short columns with one value for each of the lives that are followed together.
+
+use std::ops::{Deref, DerefMut};
+
+pub use crate::expr::column::{LANES, any};
+
+/// One value for each lane.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+pub struct Lanes<T>([T; LANES]);
+
+impl<T: Copy> Lanes<T> {
+    pub fn splat(value: T) -> Self {
+        Self([value; LANES])
+    }
+
+    /// Moves the picked lanes to the front.
+    #[inline(always)]
+    pub fn retain(&mut self, picks: &Picks) {
+        for to in 0..picks.len() {
+            self.0[to] = self.0[picks.get(to)];
+        }
+    }
+
+    /// Copies the picked lanes to the front of `out`.
+    #[inline(always)]
+    pub fn gather(&self, picks: &Picks, out: &mut [T]) {
+        for (out, lane) in out.iter_mut().zip(picks.iter()) {
+            *out = self.0[lane];
+        }
+    }
+}
+
+impl<T: Copy + Default> Default for Lanes<T> {
+    fn default() -> Self {
+        Self::splat(T::default())
+    }
+}
+
+impl<T> Deref for Lanes<T> {
+    type Target = [T; LANES];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T; LANES] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Lanes<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T; LANES] {
+        &mut self.0
+    }
+}
+
+/// Lanes are worked in groups of this many: one vector of the widest kind.
+const GROUP: usize = 8;
+
+/// The first `len` lanes, and as many more as fill a group. What those compute is never used. Written in bits, so
+/// that the compiler needs no bounds check and no scalar tail.
+#[inline(always)]
+pub fn padded(len: usize) -> std::ops::Range<usize> {
+    0..((len.saturating_sub(1) % LANES) | (GROUP - 1)) + 1
+}
+
+/// `a` if `condition`, else `b`. Written as an `if` on two lanes, this would compile to a slow gather.
+#[inline(always)]
+pub fn either<T>(condition: bool, a: T, b: T) -> T {
+    std::hint::select_unpredictable(condition, a, b)
+}
+
+/// A list of lanes.
+#[derive(Clone, Copy)]
+pub struct Picks {
+    len: usize,
+    lanes: [u8; LANES],
+}
+
+impl Picks {
+    pub const NONE: Self = Self { len: 0, lanes: [0; LANES] };
+
+    /// Those of the first `len` lanes that pass `test`, found without a branch on any.
+    #[inline(always)]
+    pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
+        /// For each byte, the positions of its set bits.
+        const PLACES: [[u8; 8]; 256] = {
+            let (mut table, mut byte) = ([[0; 8]; 256], 0);
+            while byte < 256 {
+                let (mut bits, mut k) = (byte, 0);
+                while bits != 0 {
+                    table[byte][k] = bits.trailing_zeros() as u8;
+                    (bits, k) = (bits & (bits - 1), k + 1);
+                }
+                byte += 1;
+            }
+            table
+        };
+        let (mut picks, mut passed) = (Self::NONE, [0; LANES]);
+        for lane in padded(len) {
+            passed[lane] = u8::from(test(lane) & (lane < len));
+        }
+        if !any(&passed, |passed| passed != 0) {
+            return picks;
+        }
+        for (group, &passed) in (0..).zip(passed[padded(len)].as_chunks().0) {
+            // The product gathers the low bit of each byte in its top byte.
+            let bits = u64::from_le_bytes(passed).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+            let lanes = u64::from_le_bytes(PLACES[bits as usize]) + group * 0x0808_0808_0808_0808;
+            picks.lanes[picks.len.min(LANES - 8)..][..8].copy_from_slice(&lanes.to_le_bytes());
+            picks.len += bits.count_ones() as usize;
+        }
+        picks
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, lane: usize) {
+        self.push_if(true, lane);
+    }
+
+    /// Adds a lane or not, without a branch. The list must not be full.
+    #[inline(always)]
+    pub fn push_if(&mut self, condition: bool, lane: usize) {
+        self.lanes[self.len % LANES] = lane as u8;
+        self.len += usize::from(condition);
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len.min(LANES)
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline(always)]
+    pub fn get(&self, at: usize) -> usize {
+        usize::from(self.lanes[at % LANES]) % LANES
+    }
+
+    #[inline(always)]
+    pub fn iter(&self) -> impl Iterator<Item = usize> {
+        self.lanes[..self.len()].iter().map(|&lane| usize::from(lane) % LANES)
+    }
+}
