@@ -6,10 +6,10 @@ import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
-from checks import cohort, deaths_follow, evaluate, share_is
+from checks import cohort, deaths_follow, evaluate, near, share_is
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ibmpop import I, t
+from ibmpop import I, J, t
 from scipy import special, stats
 
 X = np.array([-1.0, 0.25, 1, 1.5, 2, 3, 7])
@@ -90,6 +90,16 @@ HAZARDS = {
         weibull(0.5, I.age) + weibull(0.5, I.age - 1),
         lambda a: (a / 2) ** 0.5 + (np.maximum(a - 1, 0) / 2) ** 0.5,
     ),
+    "infinite in a piece": (
+        ibm.piecewise_x([2], [ibm.weibull(0.5, 2, kind="hazard"), ibm.step([], [1])])(I.age),
+        lambda a: (np.minimum(a, 2) / 2) ** 0.5 + np.maximum(a - 2, 0),
+    ),
+    "infinite in a list": (ibm.array([LINE, ibm.weibull(0.5, 2, kind="hazard")])[I.x > 0](t), lambda a: (a / 2) ** 0.5),
+    "infinite in a side": (ibm.where(I.x > t, weibull(0.5, I.age), 0), lambda a: (np.minimum(a, 1) / 2) ** 0.5),
+    "infinite by scale": (ibm.weibull(0.5, 2 * I.x, kind="hazard")(I.age), lambda a: (a / 2) ** 0.5),
+    "infinite in days": (365 * weibull(0.5, 365 * (t - I.entry)) / 20, lambda a: (365 * a / 2) ** 0.5 / 20),
+    "infinite times a sum": (weibull(0.5, I.age) * ibm.mean(J.x), lambda a: (a / 2) ** 0.5),
+    "infinite beside a sum": (weibull(0.5, I.age) + ibm.mean(J.x) / 9, lambda a: (a / 2) ** 0.5 + a / 9),
     "infinite density": (weibull(0.5, I.age, "density"), lambda a: 1 - np.exp(-((a / 2) ** 0.5))),
     "wave": (0.4 * (1 + ibm.sin(20 * t)), lambda a: 0.4 * a + 0.02 * (1 - np.cos(20 * a))),
     "spike": (ibm.where(abs(t - 1.2345) < 1e-4, 2500, 0), lambda a: 2500 * np.clip(a - 1.2344, 0, 2e-4)),
@@ -110,6 +120,21 @@ def test_deaths_follow_the_hazard(name, stop):
     model = ibm.Model([ibm.death(rate)], traits={"x": float})
     run = model.simulate(cohort(60_000, x=1.0), until=3, seed=1, stop=stop)
     deaths_follow(run.population["death"], integral, 3)
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.2])
+def test_a_hazard_so_steep_at_birth_that_calendar_years_round_it(shape, stop):
+    model = ibm.Model([ibm.death(weibull(shape, I.age))])
+    death = model.simulate(cohort(40_000, 2020.3), start=2020, until=2023, seed=1, stop=stop).population["death"]
+    for age in (1e-9, 1e-3, 2):
+        share_is(death.fill_null(math.inf) > 2020.3 + age, math.exp(-((age / 2) ** shape)))
+
+
+def test_entries_at_a_total_rate_that_is_infinite_at_first(stop):
+    model = ibm.Model([ibm.entry(total_rate=9000 * weibull(0.5, t))])
+    entries = model.simulate(until=2, seed=1, stop=stop).population["entry"]
+    near(len(entries), 9000, math.sqrt(9000))
+    share_is(entries < 0.02, 0.1)
 
 
 def test_a_hazard_infinite_at_each_change_of_state(stop):
