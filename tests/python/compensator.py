@@ -64,7 +64,8 @@ def expected(m, event, I, time, start):
     """The intensity of the event in the whole population, times each weight."""
     n = len(I.birth)
     if event.kind == "entry":
-        return event.value(m, None, time) * np.array([1, time - start, 0, 0, 0, 0, 0, 0])
+        applies = event.where(m, None, time) if event.where else 1
+        return applies * event.value(m, None, time) * np.array([1, time - start, 0, 0, 0, 0, 0, 0])
     applies = np.ones((n, 1)) * (event.where(m, I, time) if event.where else 1)
     rate = applies * event.value(m, I, time) / (1 if event.timing == "rate" else max(applies.sum(), 1))
     partner = [0, 0]

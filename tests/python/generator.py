@@ -267,7 +267,13 @@ class Generator:
             event.count = self.pick([event.count, event.count, lambda m, I, J, t: m.integers(0, 3)])
             if kind != "birth":
                 event.age = self.pick([event.age, lambda m, I, J, t: 0.25, lambda m, I, J, t: m.uniform(0.1, 1.4)])
+            if top and top(2) > top(1):
+                event.where = self.below_capacity(event.where or (lambda m, I, t: True))
         return event
+
+    def below_capacity(self, condition):
+        """Births that grow with the population could explode."""
+        return lambda m, I, t: (m.count(lambda J: True) < 2 * self.size) & condition(m, I, t)
 
     def person(self):
         rng, start, late = self.rng, self.start, self.rng.random()
