@@ -77,6 +77,7 @@ pub(crate) fn resolve(
     } else {
         Arc::new(Checked::new(&model.parts, &given, &options.disable, options.stop.as_ref())?)
     };
+    let checked = checked.starting_at(start);
     let watch = Watch::new(&checked, &options.observe, &given, options.checked_times(start)?)?;
     let mut params = watch.defaults.clone();
     params.extend(checked.defaults.clone());

@@ -1,10 +1,12 @@
 //! A model with its parameters in place: every name resolved, every type and scope checked.
 
+use std::sync::Arc;
+
 use super::Parts;
 use super::event::{Action, Definition, EventKind, When};
 use crate::error::{Result, bail, number, unknown};
 use crate::expr::explain::Sources;
-use crate::expr::graph::{Graph, Id, ONE, TRAITS, Var, Who, ZERO, reads};
+use crate::expr::graph::{BIRTH, ENTRY, Graph, Id, ONE, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::lower::{Lowerer, Params, Type};
 use crate::expr::op::Op;
 use crate::expr::tree::{Expr, Number};
@@ -119,6 +121,28 @@ impl Checked {
     /// Every node of every event.
     pub fn roots(&self) -> Vec<Id> {
         self.rules.iter().flat_map(Rule::roots).chain(self.stop).collect()
+    }
+
+    /// The model for a run from `start`, in which whoever joins at a whole age is due for that birthday.
+    /// Their birth may have been rounded so that the birthday falls just before they join.
+    pub fn starting_at(mut self: Arc<Self>, start: f64) -> Arc<Self> {
+        let aged = |rule: &Rule| rule.spawns.iter().any(|spawn| spawn.age != ZERO);
+        if start.fract() == 0.0 && !self.rules.iter().any(aged) {
+            return self;
+        }
+        for k in 0..self.rules.len() {
+            let When::At(time) = self.rules[k].timing else { continue };
+            if self.graph.fields(&[time], Who::I).contains(&BIRTH) {
+                let Self { graph, rules, .. } = Arc::make_mut(&mut self);
+                let [birth, entry] = [BIRTH, ENTRY].map(|field| graph.field(Who::I, field));
+                let [start, epsilon] = [start, f64::EPSILON].map(|x| graph.constant(x));
+                let (joined, size) = (graph.binary(Op::Max, entry, start), graph.unary(Op::Abs, birth));
+                let (missed, rounding) = (graph.binary(Op::Sub, joined, time), graph.binary(Op::Mul, size, epsilon));
+                let (close, later) = (graph.binary(Op::Le, missed, rounding), graph.binary(Op::Max, time, joined));
+                rules[k].timing = When::At(graph.select(close, later, time));
+            }
+        }
+        self
     }
 
     /// Whether lives depend on each other, so that they need one clock.
