@@ -229,7 +229,9 @@ impl Course<'_> {
         let Some((class, term)) = pools.unbounded(&world.census) else { return Ok(()) };
         let (rule, members) = (pools.terms[term].term.rule, world.census.classes.members(class));
         let sample: Vec<u32> = if class == NOBODY { vec![NONE] } else { members.iter().copied().take(8).collect() };
-        for &slot in &sample {
+        // A hazard that is infinite at this instant alone is no error once it has a personal clock.
+        let tried_clocks = self.plan.modes[rule] >= Mode::Personal;
+        for &slot in sample.iter().filter(|_| tried_clocks) {
             self.probe(rule, Scene::new(slot, self.time), f64::NAN)?;
         }
         self.demote(rule, Scene::new(sample.first().copied().unwrap_or(NONE), self.time))
