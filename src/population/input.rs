@@ -6,6 +6,7 @@ use super::Column;
 use super::history::{History, Label, Trace};
 use super::people::{Ids, NO_ID, People};
 use crate::error::{Result, bail, error, number, unknown};
+use crate::expr::column::{any, vectorized};
 use crate::expr::lower::Type;
 use crate::math::{self, MAX_INT};
 use crate::model::Model;
@@ -38,7 +39,12 @@ fn describe(column: &Column) -> &'static str {
 
 /// The first row whose value is `bad`. Looking in blocks lets the usual case, none, vectorise.
 fn first<T: Copy>(values: &[T], bad: impl Fn(T) -> bool) -> Option<usize> {
-    let block = values.chunks(1024).position(|block| block.iter().fold(false, |any, &x| any | bad(x)))?;
+    let block = values.chunks(1024).position(|block| {
+        vectorized(
+            #[inline(always)]
+            || any(block, &bad),
+        )
+    })?;
     values[block * 1024..].iter().position(|&x| bad(x)).map(|row| block * 1024 + row)
 }
 
@@ -206,8 +212,13 @@ impl Population {
         let (death, entry) = (self.times("death", true)?, self.times("entry", true)?.unwrap_or_default());
         let parent = self.ids("parent")?;
         let ids = self.unique_ids(parent.as_deref().unwrap_or_default())?;
-        let (parent, dead) = (parent.unwrap_or_else(|| vec![NO_ID; size]), death.is_some());
-        let (death, cause, origin) = (death.unwrap_or_else(|| vec![f64::NAN; size]), vec![0; size], vec![0; size]);
+        let (parent, dead) = (parent.unwrap_or_default(), death.is_some());
+        let alive = || {
+            let mut death = Vec::with_capacity(birth.capacity());
+            death.resize(size, f64::NAN);
+            death
+        };
+        let (death, cause, origin) = (death.unwrap_or_else(alive), vec![0; size], vec![0; size]);
         let people = People { ids, birth, death, cause, entry, parent, origin, keys: Vec::new(), traits };
         if dead || !people.entry.is_empty() {
             check_order(&people, start)?;
