@@ -11,13 +11,12 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import ibmpop as ibm
 import numpy as np
 import polars as pl
+from ibmpop import I, J, t
 from synthetic import fertility, mortality, people, timed
 from workloads import CHILD, SEXES, competition_model, epidemic, founders
-
-import ibmpop as ibm
-from ibmpop import I, J, t
 
 CLIFF = 3
 SIZE = 1_000_000
@@ -79,7 +78,9 @@ def bools(count: int = 20) -> Case:
 
 
 def causes(count: int = 50) -> Case:
-    rates = [ibm.gompertz(2e-5 / count, 0.09 + 0.02 * k / count)(I.age) * (1 + I.male * k / count) for k in range(count)]
+    rates = [
+        ibm.gompertz(2e-5 / count, 0.09 + 0.02 * k / count)(I.age) * (1 + I.male * k / count) for k in range(count)
+    ]
     return nation(None, *(ibm.death(rate, name=f"cause{k}") for k, rate in enumerate(rates)))
 
 
