@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::living::{Lists, Living, NONE};
 use super::sums::{Catalogue, Tallied};
 use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
+use crate::expr::interval::Interval;
 use crate::expr::tape::Evaluator;
 use crate::math::Tally;
 
@@ -38,6 +39,8 @@ struct Total {
     grouping: Option<usize>,
     /// By group; an ungrouped total has `ALL` only.
     tallies: Vec<Tally>,
+    /// Every value that it has had in a group.
+    extent: Interval,
 }
 
 #[derive(Clone, Debug)]
@@ -116,6 +119,7 @@ impl Census {
                 by_class,
                 grouping,
                 tallies: vec![],
+                extent: Interval::EMPTY,
             }
         });
         let totals = totals.collect();
@@ -170,7 +174,9 @@ impl Census {
             .flat_map(|roster| &mut roster.lists)
             .chain([&mut self.classes])
             .for_each(|lists| lists.clear(slots));
-        self.totals.iter_mut().for_each(|total| total.tallies = vec![Tally::default(); 2]);
+        self.totals
+            .iter_mut()
+            .for_each(|total| (total.tallies, total.extent) = (vec![Tally::default(); 2], Interval::point(0.0)));
         for groups in &mut self.groups {
             (groups.numbers, groups.readers, groups.of_class) = (Numbering::default(), vec![], vec![[0; 2]]);
         }
@@ -267,11 +273,12 @@ impl Census {
         if weight != 0.0 {
             let grouping = self.totals[total].grouping;
             let group = self.group(grouping, class, 0);
-            self.totals[total].tallies[group as usize].change(weight, sign);
-            match grouping {
-                None => self.changed = true,
-                Some(grouping) if self.changed_groups.last() == Some(&(grouping, group)) => {}
-                Some(grouping) => self.changed_groups.push((grouping, group)),
+            let Total { tallies, extent, .. } = &mut self.totals[total];
+            tallies[group as usize].change(weight, sign);
+            let Some(grouping) = grouping else { return self.changed = true };
+            *extent = extent.including(tallies[group as usize].value());
+            if self.changed_groups.last() != Some(&(grouping, group)) {
+                self.changed_groups.push((grouping, group));
             }
         }
     }
@@ -364,6 +371,11 @@ impl Census {
     pub fn total(&self, total: u32, class: u32) -> f64 {
         let total = &self.totals[total as usize];
         total.tallies[self.group(total.grouping, class, 1) as usize].value()
+    }
+
+    /// A range that holds a total in every group.
+    pub fn extent(&self, total: u32) -> Interval {
+        self.totals[total as usize].extent
     }
 
     /// The class of the individual in `slot`, or nobody's.

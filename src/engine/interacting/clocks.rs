@@ -1,18 +1,22 @@
 //! Personal clocks: terms that follow an individual's own age or time, thinned as independent lives are.
 //!
-//! Where a common factor multiplies them, the clocks run at a `gain` above it, and a tick is accepted
+//! Where a factor that reads others multiplies them, the clocks run at a `gain` above it, and a tick is accepted
 //! in proportion. Drawing a clock afresh at any moment leaves the law as it is.
 
 use super::agenda::What;
 use super::census::NOBODY;
 use super::course::Course;
 use super::living::NONE;
+use super::plan::Plan;
+use super::pools::{Bound, without_sums};
+use super::sums::Catalogue;
 use super::terms::Term;
 use super::world::Scene;
+use crate::engine::Job;
 use crate::engine::hazard::{Hazards, Leg, Rate};
-use crate::engine::{Job, fault};
 use crate::error::Result;
-use crate::expr::graph::{BIRTH, Graph, ONE, Var, reads};
+use crate::expr::graph::{BIRTH, Graph, Id, ONE, Var, reads};
+use crate::expr::interval::Interval;
 use crate::expr::tape::Evaluator;
 use crate::model::event::When;
 use crate::random::uniform;
@@ -23,27 +27,36 @@ pub struct Clocks {
     /// Whether they are total rates.
     pub nobody: bool,
     pub common: Option<Evaluator>,
+    /// Where that factor is not the same for all: what bounds it, and a rule that has it.
+    ceiling: Option<(Evaluator, usize)>,
     gain: f64,
     /// The ticks rejected since the gain was set.
     idle: usize,
 }
 
 impl Clocks {
-    pub fn all(graph: &mut Graph, job: &Job, mut terms: Vec<Term>) -> Vec<Self> {
+    /// `track` is told each node whose ranges a ceiling needs.
+    pub fn all(
+        graph: &mut Graph,
+        catalogue: &Catalogue,
+        job: &Job,
+        mut terms: Vec<Term>,
+        mut track: impl FnMut(&Graph, Id),
+    ) -> Vec<Self> {
         terms.sort_by_key(|term| (term.nobody, term.common));
         let groups = terms.chunk_by(|a, b| (a.nobody, a.common) == (b.nobody, b.common));
-        let rate = |term: &Term| Rate {
-            tag: term.rule,
-            root: term.local,
-            salt: job.model.rules[term.rule].salt,
-            lethal: false,
-        };
-        let clocks = groups.map(|terms| Self {
-            hazards: Hazards::new(graph, &terms.iter().map(rate).collect::<Vec<_>>(), job.span),
-            nobody: terms[0].nobody,
-            common: (terms[0].common != ONE).then(|| Evaluator::new(graph, &[terms[0].common])),
-            gain: 1.0,
-            idle: 0,
+        let salt = |term: &Term| job.model.rules[term.rule].salt;
+        let rate = |term: &Term| Rate { tag: term.rule, root: term.local, salt: salt(term), lethal: false };
+        let clocks = groups.map(|terms| {
+            let Term { common, nobody, rule, .. } = terms[0];
+            let ceiling = (!graph.reads_only(common, reads::TOTAL)).then(|| {
+                let bound = without_sums(graph, catalogue, common);
+                track(graph, bound);
+                (Evaluator::new(graph, &[bound]), rule)
+            });
+            let hazards = Hazards::new(graph, &terms.iter().map(rate).collect::<Vec<_>>(), job.span);
+            let common = (common != ONE).then(|| Evaluator::new(graph, &[common]));
+            Self { hazards, nobody, common, ceiling, gain: 1.0, idle: 0 }
         });
         clocks.collect()
     }
@@ -59,19 +72,36 @@ impl Clocks {
 }
 
 impl Course<'_> {
-    /// The common factor of a set of clocks.
-    fn common(&mut self, set: usize) -> f64 {
-        let (census, Some(common)) = (&self.plan.world.census, &mut self.plan.clocks[set].common) else { return 1.0 };
-        let value = common.at(|var| if let Var::Total(total) = var { census.total(total, NOBODY) } else { f64::NAN });
+    /// The factor of a set of clocks, for the individual in `slot`.
+    fn factor(&mut self, set: usize, slot: u32) -> f64 {
+        let Plan { world, sums, clocks, .. } = &mut *self.plan;
+        let Some(common) = &mut clocks[set].common else { return 1.0 };
+        let value = common.at(sums.input(world, Scene::new(slot, self.time)));
         common.intensity(0).unwrap_or(value)
+    }
+
+    /// The largest that this factor can be for anyone, until the next event.
+    fn peak(&mut self, set: usize) -> Result<f64> {
+        let Plan { world, ranges, clocks, .. } = &mut *self.plan;
+        let Some((ceiling, rule)) = &mut clocks[set].ceiling else { return Ok(self.factor(set, NONE).abs()) };
+        let (rule, range) = (
+            *rule,
+            ceiling.over(|var| match var {
+                Var::Total(total) => Interval::point(world.census.total(total, NOBODY)),
+                Var::GroupTotal(total) => world.census.extent(total),
+                _ => ranges.of(var, (self.time, self.job.span.until)),
+            }),
+        );
+        let peak = Bound::of(range).high;
+        if peak.is_finite() { Ok(peak) } else { self.demote(rule, Scene::new(NONE, self.time)).map(|()| 0.0) }
     }
 
     /// Sets the gain of a set of clocks, and draws them all afresh.
     pub fn rewind(&mut self, set: usize) -> Result<()> {
-        let common = self.common(set);
+        let peak = self.peak(set)?;
         let clocks = &mut self.plan.clocks[set];
         // An invalid factor needs ticks too, to be refused at one.
-        clocks.gain = if clocks.common.is_some() && common.is_finite() { 1.5 * common.abs() } else { 1.0 };
+        clocks.gain = if clocks.common.is_some() && peak.is_finite() { 1.5 * peak } else { 1.0 };
         clocks.idle = 0;
         self.agenda.rounds[set] = self.agenda.rounds[set].wrapping_add(1);
         if clocks.nobody {
@@ -85,8 +115,8 @@ impl Course<'_> {
     /// Keeps every gain above its common factor.
     pub fn follow_gains(&mut self) -> Result<()> {
         for set in 0..self.plan.clocks.len() {
-            let (common, gain) = (self.common(set), self.plan.clocks[set].gain);
-            if if common.is_finite() { common.abs() > gain } else { gain != 1.0 } {
+            let (peak, gain) = (self.peak(set)?, self.plan.clocks[set].gain);
+            if if peak.is_finite() { peak > gain } else { gain != 1.0 } {
                 self.rewind(set)?;
             }
         }
@@ -131,16 +161,15 @@ impl Course<'_> {
         let What::Clock { clocks, source, rule, position, fault, .. } = what else { return Ok(()) };
         let (set, rule, scene) = (usize::from(clocks), usize::from(rule), Scene::new(slot, self.time));
         self.counts.proposed[rule] += 1;
-        let common = self.common(set);
+        let common = self.factor(set, slot);
+        self.pulse.beat(std::mem::take(&mut self.plan.sums.work) / 16)?;
         if let Some(seen) = fault.or((!(0.0..f64::INFINITY).contains(&common)).then_some(common)) {
             let model = &self.job.model;
             let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = model.rules[rule].timing;
             if model.graph.reads(root, reads::SUM) {
                 return self.probe(rule, scene, seen).and_then(|_| self.demote(rule, scene));
             }
-            let error =
-                fault::bad_rate(model, &model.rules[rule], seen, &mut self.plan.world.plainly(&model.graph, scene));
-            return Err(self.fail(rule, scene, error.into()));
+            return Err(self.bad_rate(rule, scene, seen));
         }
         // The next tick is drawn first, so that the event can cancel it like any other.
         self.wind(set, slot, Some((source, position)))?;
@@ -150,6 +179,10 @@ impl Course<'_> {
         }
         clocks.idle += 1;
         let costs = if clocks.nobody { 1 } else { self.plan.world.living.len() };
-        if clocks.idle > costs && clocks.gain > 3.0 * common { self.rewind(set) } else { Ok(()) }
+        if clocks.idle > costs && self.plan.clocks[set].gain > 3.0 * self.peak(set)? {
+            self.rewind(set)
+        } else {
+            Ok(())
+        }
     }
 }

@@ -256,17 +256,27 @@ impl<'a> Course<'a> {
         Ok(())
     }
 
-    /// The whole rate of a rule, worked out plainly from the model; an error if it is no intensity.
-    #[cold]
-    pub fn probe(&mut self, rule: usize, scene: Scene, seen: f64) -> Result<f64> {
+    /// The whole rate of a rule, worked out plainly from the model.
+    pub fn plain_rate(&self, rule: usize, scene: Scene) -> Evaluator {
         let model = &self.job.model;
         let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = model.rules[rule].timing;
+        let mut rate = Evaluator::new(&model.graph, &[root]);
+        rate.run(self.plan.world.plainly(&model.graph, scene));
+        rate
+    }
+
+    /// That rate; an error if it is no intensity, as a part of it that was `seen` suggests.
+    #[cold]
+    pub fn probe(&mut self, rule: usize, scene: Scene, seen: f64) -> Result<f64> {
         self.pulse.beat(self.plan.world.living.len())?;
-        let (mut rate, mut input) =
-            (Evaluator::new(&model.graph, &[root]), self.plan.world.plainly(&model.graph, scene));
-        rate.run(&mut input);
-        rate.intensity(0)
-            .ok_or_else(|| self.fail(rule, scene, fault::bad_rate(model, &model.rules[rule], seen, &mut input).into()))
+        self.plain_rate(rule, scene).intensity(0).ok_or_else(|| self.bad_rate(rule, scene, seen))
+    }
+
+    #[cold]
+    pub fn bad_rate(&self, rule: usize, scene: Scene, seen: f64) -> Error {
+        let model = &self.job.model;
+        let error = fault::bad_rate(model, &model.rules[rule], seen, &mut self.plan.world.plainly(&model.graph, scene));
+        self.fail(rule, scene, error.into())
     }
 
     /// The error of a rule in a scene.

@@ -245,11 +245,8 @@ impl Course<'_> {
         }
         if changed {
             self.upkeep.strayed |= !self.plan.pools.recount(&self.plan.world.census);
-            if !self.plan.clocks.is_empty() {
-                self.follow_gains()?;
-            }
         }
-        Ok(())
+        if self.plan.clocks.iter().any(|clocks| clocks.common.is_some()) { self.follow_gains() } else { Ok(()) }
     }
 
     /// Notes whether `stop` holds. It does not while it asks for the mean of nobody.

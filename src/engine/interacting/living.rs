@@ -2,7 +2,6 @@
 
 use crate::expr::graph::{BIRTH, TRAITS};
 use crate::population::people::People;
-use crate::random::scaled;
 
 /// No slot, no row or no group.
 pub const NONE: u32 = u32::MAX;
@@ -162,15 +161,13 @@ impl Lists {
         last
     }
 
-    /// Moves the member that random `bits` pick to another group, which has had members. Returns the
-    /// slot, and the two positions that must be [placed](Lists::place) again.
+    /// Moves the member at a position to the end of a group that has had members, and returns them.
+    /// Both positions must be [placed](Lists::place) again.
     #[inline(always)]
-    pub fn shift(&mut self, from: u32, bits: u64, to: u32) -> (u32, [u32; 2]) {
-        let members = &mut self.members[from as usize];
-        let position = scaled(bits, members.len());
-        let slot = members.swap_remove(position);
+    pub fn shift(&mut self, from: u32, position: u32, to: u32) -> u32 {
+        let slot = self.members[from as usize].swap_remove(position as usize);
         self.members[to as usize].push(slot);
-        (slot, [position as u32, self.members[to as usize].len() as u32 - 1])
+        slot
     }
 
     /// Records the place of whoever is at a position, and returns them.

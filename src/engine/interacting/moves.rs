@@ -16,7 +16,7 @@ use crate::engine::options::Keep;
 use crate::error::Result;
 use crate::expr::graph::{TRAITS, Var, Who};
 use crate::population::history::Trace;
-use crate::random::{exponential, uniform};
+use crate::random::{exponential, scaled, uniform};
 
 /// How many moves are put off at most.
 const PUT_OFF: usize = 512;
@@ -179,8 +179,21 @@ impl Course<'_> {
     fn name_movers(&mut self, Flows { flows, pending, stale, settings, .. }: &mut Flows) {
         let (living, census) = (&self.plan.world.living, &mut self.plan.world.census);
         let (mut slots, mut places) = ([0; PUT_OFF], [[0; 2]; PUT_OFF]);
-        for ((slot, places), step) in slots.iter_mut().zip(&mut places).zip(pending.iter()) {
-            (*slot, *places) = census.classes.shift(flows[step.flow].class, step.bits, flows[step.flow].target);
+        let (mut sizes, mut sources) = ([0; MAX_CLASSES], [&[][..]; MAX_FLOWS]);
+        sizes.iter_mut().zip(&census.counts).for_each(|(size, &count)| *size = count);
+        for (places, step) in places.iter_mut().zip(pending.iter()) {
+            let [from, to] =
+                [flows[step.flow].class, flows[step.flow].target].map(|class| class as usize % MAX_CLASSES);
+            places[0] = scaled(step.bits, sizes[from] as usize) as u32;
+            sizes[from] -= 1;
+            (places[1], sizes[to]) = (sizes[to], sizes[to] + 1);
+        }
+        // Reading them all first, in a short loop, brings them from memory side by side.
+        sources.iter_mut().zip(flows.iter()).for_each(|(source, flow)| *source = census.classes.members(flow.class));
+        let read = |(places, step): (&[u32; 2], &Move)| sources[step.flow % MAX_FLOWS].get(places[0] as usize).copied();
+        std::hint::black_box(places.iter().zip(pending.iter()).filter_map(read).fold(0, |all, slot| all ^ slot));
+        for ((slot, places), step) in slots.iter_mut().zip(&places).zip(pending.iter()) {
+            *slot = census.classes.shift(flows[step.flow].class, places[0], flows[step.flow].target);
         }
         let mut made = [0; MAX_FLOWS];
         pending.iter().for_each(|step| made[step.flow % MAX_FLOWS] += 1);

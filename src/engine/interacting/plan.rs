@@ -103,7 +103,8 @@ impl Plan {
         let census = Census::new(&mut graph, &catalogue, keys);
         let (pools, bounds) = Pools::new(&mut graph, &catalogue, &census, pooled, model.age_max);
         ranges.track(&graph, &bounds, &living);
-        let clocks = Clocks::all(&mut graph, job, personal);
+        let clocks =
+            Clocks::all(&mut graph, &catalogue, job, personal, |graph, root| ranges.track(graph, &[root], &living));
 
         let (mut scheduled, mut timing) = (Vec::new(), vec![false; living.fields.len()]);
         for (number, rule) in model.rules.iter().enumerate().filter(|(_, rule)| !rule.is_entry()) {

@@ -5,7 +5,7 @@
 //! however the common factor changes.
 
 use super::census::{Census, NOBODY, keyed};
-use super::ranges::{Ranges, finite_range};
+use super::ranges::{Ranges, SLACK, finite_range};
 use super::sums::Catalogue;
 use super::terms::{Term, any_term};
 use super::tree::SumTree;
@@ -26,7 +26,7 @@ pub struct Bound {
 impl Bound {
     /// A negative factor gets candidates too: another may be negative as well, or else it is refused.
     #[inline]
-    fn of(range: Interval) -> Self {
+    pub fn of(range: Interval) -> Self {
         let depth = if range.lo.is_finite() || range.hi <= 0.0 { 0.0 - range.lo } else { 0.0 };
         let high = if range.is_empty() { f64::NAN } else { range.hi.max(depth) };
         Self { low: if range.nan || range.lo < 0.0 { 0.0 } else { range.lo }, high }
@@ -100,6 +100,14 @@ pub fn key_fields(graph: &Graph, terms: &[Term]) -> Vec<usize> {
     graph.fields(&roots, Who::I).into_iter().filter(is_key).chain(graph.fields(&apart, Who::I)).chain(aged).collect()
 }
 
+/// A node whose interval holds that of `root`: each sum is the size of its roster times any of its terms.
+pub fn without_sums(graph: &mut Graph, catalogue: &Catalogue, root: Id) -> Id {
+    catalogue.without_sums(graph, root, |graph, kernel| {
+        let factors = [kernel.count, graph.var(SLACK), any_term(graph, kernel)];
+        graph.join(Op::Mul, factors)
+    })
+}
+
 impl Pools {
     /// Also returns the nodes whose ranges the bounds need.
     pub fn new(
@@ -113,13 +121,7 @@ impl Pools {
         let bounds: Vec<Id> = terms
             .iter()
             .map(|term| {
-                let summed = catalogue.without_sums(graph, term.bound, |graph, kernel| {
-                    let term = any_term(graph, kernel);
-                    // The slack covers the rounding of a long sum.
-                    let count = [kernel.count, graph.var(SLACK)];
-                    let count = graph.join(Op::Mul, count);
-                    graph.binary(Op::Mul, count, term)
-                });
+                let summed = without_sums(graph, catalogue, term.bound);
                 keyed(graph, summed, &census.key_nodes)
             })
             .collect();
@@ -371,13 +373,9 @@ impl Pools {
 #[inline]
 fn known(var: Var, class: u32, census: &Census, brackets: &[(u32, Interval)]) -> Option<Interval> {
     match var {
-        SLACK => Some(Interval::new(1.0 - 1e-10, 1.0 + 1e-10)),
         Var::Slot(k) => census.keys_of(class).get(k as usize).map(|&key| Interval::point(key)),
         Var::GroupTotal(total) => Some(Interval::point(census.total(total, class))),
         Var::Total(total) => brackets.iter().find(|bracket| bracket.0 == total).map(|bracket| bracket.1),
         _ => None,
     }
 }
-
-/// An input that is 1, give or take the rounding of a long sum.
-const SLACK: Var = Var::Slot(u32::MAX - 2);

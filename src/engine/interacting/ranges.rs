@@ -14,6 +14,9 @@ use crate::math;
 /// After this many widenings a range is padded, so that a drifting trait does not renew the bounds at each event.
 const PATIENCE: u32 = 16;
 
+/// An input that is 1, give or take the rounding of a long sum.
+pub const SLACK: Var = Var::Slot(u32::MAX - 2);
+
 #[derive(Clone, Debug)]
 pub struct Ranges {
     span: Span,
@@ -122,6 +125,7 @@ impl Ranges {
             Var::Age(_) if self.span.age_max.is_finite() => Interval::new(0.0, self.span.age_max),
             Var::Age(_) => Interval::new(0.0, (to - self.ranges[BIRTH].lo).max(0.0) * (1.0 + 1e-12)),
             Var::Time => Interval::new(from, to),
+            SLACK => Interval::new(1.0 - 1e-10, 1.0 + 1e-10),
             _ => Interval::new(0.0, 1.0),
         }
     }

@@ -55,6 +55,14 @@ pub struct Term {
     pub personal: bool,
 }
 
+impl Term {
+    fn whole(rule: usize, nobody: bool, local: Id) -> Self {
+        let (common, scale, season, draws, adds) = (ONE, ONE, ONE, None, None);
+        let (solitary, apart, personal) = (false, false, false);
+        Self { rule, nobody, common, scale, season, local, bound: local, draws, adds, solitary, apart, personal }
+    }
+}
+
 struct ByInput;
 
 impl Rules for ByInput {
@@ -121,22 +129,7 @@ impl Splitter<'_> {
             root = self.graph.select(anyone, root, ZERO);
         }
         if mode == Mode::Whole {
-            let (common, season, local, bound, draws, adds) = (ONE, ONE, root, root, None, None);
-            let (scale, solitary, apart, personal) = (ONE, false, !nobody, false);
-            return Ok(vec![Term {
-                rule,
-                nobody,
-                common,
-                scale,
-                season,
-                local,
-                bound,
-                draws,
-                adds,
-                solitary,
-                apart,
-                personal,
-            }]);
+            return Ok(vec![Term { apart: !nobody, ..Term::whole(rule, nobody, root) }]);
         }
         let root = with_known_traits(self.graph, root);
         let mut products = factor::terms(self.graph, &ByInput, root);
@@ -164,6 +157,11 @@ impl Splitter<'_> {
     }
 
     fn term(&mut self, mut product: Product, (rule, nobody): (usize, bool), mode: Mode) -> Term {
+        let is_own = |id| self.graph.reads_only(id, reads::I | reads::TIME);
+        if mode == Mode::Personal && product.ids().any(is_own) {
+            let local = product.take(is_own).join(self.graph);
+            return Term { common: product.join(self.graph), personal: true, ..Term::whole(rule, nobody, local) };
+        }
         // One sum that is a factor becomes the size of its roster, times its kernel or the mean of that.
         let sums = product.factors.iter().enumerate().filter_map(|(k, id)| Some((k, *self.catalogue.kernels.get(id)?)));
         let linear = sums.min_by_key(|(_, kernel)| kernel.method != Method::Random).map(|(k, kernel)| {
@@ -185,10 +183,10 @@ impl Splitter<'_> {
         }
         let common = shared.join(graph);
         let scale = if draws.is_some() { others } else { common };
-        let separable = linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
-        let (solitary, timed) = (separable && common == ONE, product.ids().any(|id| graph.reads(id, reads::CLOCK)));
-        let personal =
-            separable && mode == Mode::Personal || solitary && (timed && !self.batched || mode == Mode::Apart);
+        let solitary =
+            common == ONE && linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
+        let timed = product.ids().any(|id| graph.reads(id, reads::CLOCK));
+        let personal = solitary && (timed && !self.batched || mode > Mode::Pooled);
         let season = product
             .take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME))
             .join(graph);

@@ -215,11 +215,13 @@ impl Course<'_> {
         self.update_movers();
         let Plan { world, ranges, pools, .. } = &mut *self.plan;
         let mut length = pools.window.1 - self.time;
-        for attempt in 0..if pools.timed { 18 } else { 2 } {
+        // Many classes are costly to renew, so their window shrinks in a few large steps.
+        let (steps, shrink) = if world.census.counts.len() > 1024 { (4, 4096.0) } else { (16, 8.0) };
+        for attempt in 0..if pools.timed { 2 + steps } else { 2 } {
             if attempt == 1 {
                 ranges.survey(&world.living);
             } else if attempt > 1 {
-                length /= 8.0;
+                length /= shrink;
                 pools.set_window((self.time, (self.time + length).max(self.time.next_up()).min(self.job.span.until)));
             }
             pools.renew(&world.census, ranges, false);
@@ -232,10 +234,12 @@ impl Course<'_> {
         let Some((class, term)) = pools.unbounded(&world.census) else { return Ok(()) };
         let (rule, members) = (pools.terms[term].term.rule, world.census.classes.members(class));
         let sample: Vec<u32> = if class == NOBODY { vec![NONE] } else { members.iter().copied().take(8).collect() };
-        // A hazard that is infinite at this instant alone is no error once it has a personal clock.
-        let tried_clocks = self.plan.modes[rule] >= Mode::Personal;
-        for &slot in sample.iter().filter(|_| tried_clocks) {
-            self.probe(rule, Scene::new(slot, self.time), f64::NAN)?;
+        for &slot in &sample {
+            let scene = Scene::new(slot, self.time);
+            // A hazard that is infinite at this instant alone is no error once it has a personal clock.
+            if self.plan.modes[rule] >= Mode::Personal || self.plain_rate(rule, scene).value(0) != f64::INFINITY {
+                self.probe(rule, scene, f64::NAN)?;
+            }
         }
         self.demote(rule, Scene::new(sample.first().copied().unwrap_or(NONE), self.time))
     }
