@@ -46,7 +46,7 @@ def main(table=None, size=200_000):
         figures.append(_report.mean(f"Annuity-due at 4%, issued at {issue_age}", values, known))
         right.step(np.sort(values), np.linspace(0, 1, size), label=f"issued at {issue_age}")
     right.set(xlabel="Present value", ylabel="Share of annuities worth less")
-    right.legend(frameon=False)
+    right.legend(frameon=False, loc="upper left")
     _report.save("select_mortality.png")
     return figures
 
