@@ -64,6 +64,16 @@ def test_batches_follow_the_master_equation(name):
     mean_is(sizes, law @ np.arange(400))
 
 
+@pytest.mark.parametrize("child", [{}, SEX])
+def test_batches_without_a_kernel_follow_the_master_equation(child):
+    deaths = [ibm.death(8e-4 * ibm.count(), where=side, name=str(k)) for k, side in enumerate([I.male, ~I.male])]
+    model = ibm.Model([ibm.birth(2, child=child), *(deaths if child else [ibm.death(8e-4 * ibm.count())])], traits={"male": bool})
+    sizes = model.replicate(cohort(2200, male=False), n=1000, until=0.5, times=[0.5], observe={"n": ibm.count()}, seed=1)["n"]
+    law = chain(lambda n: 2 * n, lambda n: 8e-4 * n * n, 2200, 0.5, 2900)
+    mean_is(sizes, law @ np.arange(2900))
+    counts_follow(sizes // 20, law.reshape(-1, 20).sum(axis=1))
+
+
 def competition(method="auto"):
     events = [
         ibm.birth(

@@ -90,6 +90,12 @@ impl Agenda {
         self.heap.peek().map_or(f64::INFINITY, |item| item.time)
     }
 
+    /// Whether anything has been planned that [`Agenda::cancel`] would make stale.
+    #[inline(always)]
+    pub fn is_personal(&self) -> bool {
+        !self.stamps.is_empty()
+    }
+
     /// Whether the next item only concerns `age_max`.
     pub fn is_about_age(&self) -> bool {
         self.heap.peek().is_some_and(|item| matches!(item.what, What::AgeMax | What::Search))

@@ -1,4 +1,4 @@
-//! Candidates in batches, for kernels that are tested on one `J`.
+//! Candidates in batches, for kernels that are tested on one `J` and for plain births and deaths.
 //!
 //! Candidates do not depend on the state while the bounds hold. So a batch is drawn over a few more
 //! places than each class fills, judged on columns, and then committed in order. A candidate whose
@@ -14,12 +14,9 @@ use super::lease::MARKS;
 use super::living::NONE;
 use super::lots::{Batch, MAX_LOTS, SIZE, Verdict};
 use super::plan::Plan;
-use super::world::Scene;
+use super::world::{Scene, World};
 use crate::error::Result;
-use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS};
-
-/// Fewer individuals change too often within a batch.
-const MIN_LIVING: usize = 96;
+use crate::expr::graph::{ID, TRAITS};
 
 /// The lanes of the births and of the deaths that are noted.
 struct Notes {
@@ -29,6 +26,8 @@ struct Notes {
     buried: usize,
     /// The slot of each death.
     holes: [u32; SIZE],
+    /// 1 for each lane that has been entered.
+    entered: [u8; SIZE],
 }
 
 impl Course<'_> {
@@ -37,7 +36,7 @@ impl Course<'_> {
         let Plan { world, pools, ranges, lease, batch, lazy, .. } = &mut *self.plan;
         let living = world.living.len();
         let size = (4 * living.isqrt()).min(SIZE) / 32 * 32;
-        let pays = living >= MIN_LIVING && world.census.counts.len() <= MAX_LOTS;
+        let pays = batch.as_ref().is_some_and(|batch| living >= batch.fewest) && world.census.counts.len() <= MAX_LOTS;
         let lay_out = |batch: &mut Box<Batch>| {
             lease.renew(&world.census, size, living);
             batch.lay_out(pools, lease)
@@ -46,9 +45,14 @@ impl Course<'_> {
         batch.draw((world, pools, ranges), lease, (self.time, size), &mut self.rng);
         lease.open = true;
         world.census.put_off(*lazy);
-        let mut notes = Notes { lanes: [[0; SIZE]; 2], counts: [0; 2], buried: 0, holes: [0; SIZE] };
+        let mut notes =
+            Notes { lanes: [[0; SIZE]; 2], counts: [0; 2], buried: 0, holes: [0; SIZE], entered: [0; SIZE] };
         let outcome =
             self.commit(&batch, size, &mut notes).and_then(|more| self.close_ranks(&batch, &mut notes).map(|()| more));
+        for lot in &batch.lots {
+            let entered = notes.entered[lot.lanes.clone()].iter().map(|&entered| u16::from(entered));
+            self.counts.accepted[lot.rule] += u64::from(entered.sum::<u16>());
+        }
         let Plan { world, pools, ranges, lease, .. } = &mut *self.plan;
         lease.open = false;
         world.census.put_off(false);
@@ -135,57 +139,69 @@ impl Course<'_> {
     }
 
     /// Enters the births and deaths that are noted. Nobody changes place.
-    #[inline(never)]
+    #[inline(always)]
     fn enter(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
-        let (Plan { world, updates, .. }, people, candidates) =
-            (&mut *self.plan, &mut self.history.people, &batch.candidates);
-        let rule = |lane: usize| batch.lots[usize::from(candidates.lots[lane])].rule;
-        let born = &notes.lanes[0][..std::mem::take(&mut notes.counts[0])];
+        let entered = notes.lanes[0][..notes.counts[0]].iter().chain(&notes.lanes[1][notes.buried..notes.counts[1]]);
+        entered.for_each(|&lane| notes.entered[usize::from(lane)] = 1);
+        if notes.buried < notes.counts[1] {
+            self.enter_deaths(batch, notes);
+        }
+        match std::mem::take(&mut notes.counts[0]) {
+            0 => Ok(()),
+            births => {
+                self.enter_births(batch, &notes.lanes[0][..births]);
+                self.check_room(self.plan.world.living.len() - notes.buried, 0)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn enter_births(&mut self, Batch { candidates, .. }: &Batch, born: &[u8]) {
+        let (World { living, census, .. }, people) = (&mut self.plan.world, &mut self.history.people);
         let (lanes, first) = (|| born.iter().map(|&lane| usize::from(lane)), people.len());
-        let parents =
-            lanes().map(|lane| people.ids.get(world.living.rows[candidates.slots[0][lane] as usize] as usize));
-        people.parent.extend(parents);
+        people.parent.extend(lanes().map(|lane| people.ids.get(candidates.rows[lane] as usize)));
         people.birth.extend(lanes().map(|lane| candidates.times[lane]));
         people.death.resize(first + born.len(), f64::NAN);
         people.cause.resize(first + born.len(), 0);
-        people.origin.extend(lanes().map(|lane| {
-            self.counts.accepted[rule(lane)] += 1;
-            self.job.label_of[rule(lane)]
-        }));
+        people.origin.extend(lanes().map(|lane| candidates.labels[lane]));
         for (column, values) in people.traits.iter_mut().zip(&candidates.children) {
             column.extend(lanes().map(|lane| values[lane]));
         }
-        let mut slots = [0; SIZE];
-        world.living.add_all(first as u32, &mut slots[..born.len()]);
-        for (field, column) in world.living.fields.iter_mut().enumerate().filter(|(_, column)| !column.is_empty()) {
+        let slots = &mut [0; SIZE][..born.len()];
+        living.add_all(first as u32, slots);
+        for (field, column) in living.fields.iter_mut().enumerate().filter(|(_, column)| !column.is_empty()) {
             let (column, places) = (&mut column[..], slots.iter().map(|&slot| slot as usize));
-            match field {
-                BIRTH | ENTRY => places.zip(lanes()).for_each(|(slot, lane)| column[slot] = candidates.times[lane]),
-                ID => places.zip(first..people.len()).for_each(|(slot, row)| column[slot] = people.ids.get(row) as f64),
-                _ => {
-                    let values = &candidates.children[field - TRAITS];
-                    places.zip(lanes()).for_each(|(slot, lane)| column[slot] = values[lane]);
-                }
+            if field == ID {
+                places.zip(first..).for_each(|(slot, row)| column[slot] = people.ids.get(row) as f64);
+            } else {
+                let values = field.checked_sub(TRAITS).map_or(&candidates.times, |index| &candidates.children[index]);
+                places.zip(lanes()).for_each(|(slot, lane)| column[slot] = values[lane]);
             }
         }
-        slots
-            .iter()
-            .zip(lanes())
-            .for_each(|(&slot, lane)| world.census.enroll(&world.living, slot, candidates.classes[lane]));
+        if census.is_one_list() {
+            census.enroll_in_one(living, slots);
+        } else {
+            slots.iter().zip(lanes()).for_each(|(&slot, lane)| census.enroll(living, slot, candidates.classes[lane]));
+        }
+    }
 
-        for k in std::mem::replace(&mut notes.buried, notes.counts[1])..notes.counts[1] {
-            let lane = usize::from(notes.lanes[1][k % SIZE]);
-            let slot = candidates.slots[0][lane];
-            if *updates {
-                world.living.write_back(slot, people);
-            }
-            let row = std::mem::replace(&mut world.living.rows[slot as usize], NONE) as usize;
-            (people.death[row], people.cause[row]) = (candidates.times[lane], self.job.label_of[rule(lane)]);
-            self.counts.accepted[rule(lane)] += 1;
-            self.agenda.cancel(slot);
-            notes.holes[k % SIZE] = slot;
+    #[inline(never)]
+    fn enter_deaths(&mut self, Batch { candidates, .. }: &Batch, notes: &mut Notes) {
+        let (living, people) = (&mut self.plan.world.living, &mut self.history.people);
+        let new = std::mem::replace(&mut notes.buried, notes.counts[1])..notes.counts[1];
+        let (rows, deaths, causes) = (&mut living.rows[..], &mut people.death[..], &mut people.cause[..]);
+        for (hole, &lane) in notes.holes[new.clone()].iter_mut().zip(&notes.lanes[1][new.clone()]) {
+            let (lane, row) = (usize::from(lane), candidates.rows[usize::from(lane)] as usize);
+            (*hole, deaths[row], causes[row]) =
+                (candidates.slots[0][lane], candidates.times[lane], candidates.labels[lane]);
+            rows[*hole as usize] = NONE;
         }
-        self.check_room(self.plan.world.living.len() - notes.buried, 0)
+        if self.plan.updates || self.agenda.is_personal() {
+            for (&slot, &lane) in notes.holes[new.clone()].iter().zip(&notes.lanes[1][new]) {
+                living.write_back(slot, candidates.rows[usize::from(lane)], people);
+                self.agenda.cancel(slot);
+            }
+        }
     }
 
     /// Enters all that is noted and fills the holes, so that the state is whole.
@@ -193,10 +209,13 @@ impl Course<'_> {
     fn close_ranks(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
         self.enter(batch, notes)?;
         let Plan { world, pools, lease, .. } = &mut *self.plan;
-        for &slot in &notes.holes[..notes.buried] {
-            world.census.discharge(&world.living, slot, |moved| lease.touch(moved));
-            world.living.remove(slot);
+        let holes = &notes.holes[..notes.buried];
+        if world.census.is_one_list() {
+            world.census.discharge_from_one(holes, |moved| lease.touch(moved));
+        } else {
+            holes.iter().for_each(|&slot| _ = world.census.discharge(&world.living, slot, |moved| lease.touch(moved)));
         }
+        world.living.free.extend_from_slice(holes);
         (notes.counts[1], notes.buried) = (0, 0);
         if world.census.catch_up() {
             pools.recount(&world.census);

@@ -366,6 +366,26 @@ impl Census {
         class
     }
 
+    /// Whether everyone is in one list and the totals are put off, so that many can come and go at once.
+    #[inline(always)]
+    pub fn is_one_list(&self) -> bool {
+        self.key_nodes.is_empty()
+            && !self.tallied.is_empty()
+            && self.rosters.iter().all(|roster| roster.lists.is_none())
+    }
+
+    #[inline(always)]
+    pub fn enroll_in_one(&mut self, living: &Living, slots: &[u32]) {
+        self.classes.insert_all(slots, ALL, living.rows.len());
+        self.counts[ALL as usize] += slots.len() as u32;
+    }
+
+    #[inline(always)]
+    pub fn discharge_from_one(&mut self, slots: &[u32], moved: impl FnMut(u32)) {
+        self.classes.remove_all(slots, ALL, moved);
+        self.counts[ALL as usize] -= slots.len() as u32;
+    }
+
     /// A total, as a member of `class` reads it.
     #[inline(always)]
     pub fn total(&self, total: u32, class: u32) -> f64 {

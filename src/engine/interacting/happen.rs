@@ -200,7 +200,7 @@ impl Course<'_> {
         let row = living.rows[slot as usize] as usize;
         (people.death[row], people.cause[row]) = (self.time, cause);
         if self.plan.updates {
-            living.write_back(slot, people);
+            living.write_back(slot, row as u32, people);
         }
         living.remove(slot);
         self.agenda.cancel(slot);

@@ -14,7 +14,7 @@ pub struct Living {
     kept: Vec<usize>,
     /// The row in the history; `NONE` for a free slot.
     pub rows: Vec<u32>,
-    free: Vec<u32>,
+    pub free: Vec<u32>,
 }
 
 impl Living {
@@ -66,10 +66,15 @@ impl Living {
     /// Gives `slots` to the rows from `first` on. Their fields have yet to be written.
     #[inline(always)]
     pub fn add_all(&mut self, first: u32, slots: &mut [u32]) {
-        for (slot, row) in slots.iter_mut().zip(first..) {
-            *slot = self.free.pop().unwrap_or_else(|| self.grow());
-            self.rows[*slot as usize] = row;
+        while self.free.len() < slots.len() {
+            let slot = self.grow();
+            self.free.insert(0, slot);
         }
+        let (left, rows) = (self.free.len() - slots.len(), &mut self.rows[..]);
+        for ((slot, &free), row) in slots.iter_mut().zip(self.free[left..].iter().rev()).zip(first..) {
+            (*slot, rows[free as usize]) = (free, row);
+        }
+        self.free.truncate(left);
     }
 
     fn grow(&mut self) -> u32 {
@@ -98,10 +103,9 @@ impl Living {
 
     /// Writes the traits of a slot to its row.
     #[inline]
-    pub fn write_back(&self, slot: u32, people: &mut People) {
-        let row = self.rows[slot as usize] as usize;
+    pub fn write_back(&self, slot: u32, row: u32, people: &mut People) {
         for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {
-            column.as_mut().set(row, values[slot as usize]);
+            column.as_mut().set(row as usize, values[slot as usize]);
         }
     }
 }
@@ -145,6 +149,29 @@ impl Lists {
     fn grow(&mut self, slot: u32, group: u32) {
         self.members.resize_with(self.members.len().max(group as usize + 1), Vec::new);
         self.places.resize(self.places.len().max(slot as usize + 1), (NONE, 0));
+    }
+
+    /// Puts slots into a group that has members.
+    #[inline(always)]
+    pub fn insert_all(&mut self, slots: &[u32], group: u32, capacity: usize) {
+        self.places.resize(self.places.len().max(capacity), (NONE, 0));
+        let (members, places) = (&mut self.members[group as usize], &mut self.places[..]);
+        (members.len() as u32..).zip(slots).for_each(|(position, &slot)| places[slot as usize] = (group, position));
+        members.extend_from_slice(slots);
+    }
+
+    /// Takes slots out of the group that they are all in. `moved` hears of each slot that changes position.
+    #[inline(always)]
+    pub fn remove_all(&mut self, slots: &[u32], group: u32, mut moved: impl FnMut(u32)) {
+        let (list, places) = (&mut self.members[group as usize], &mut self.places[..]);
+        let (left, members) = (list.len() - slots.len(), &mut list[..]);
+        for (&slot, end) in slots.iter().zip((left..members.len()).rev()) {
+            let (position, last) = (places[slot as usize].1, members[end]);
+            (members[position as usize], places[last as usize].1) = (last, position);
+            places[slot as usize].0 = NONE;
+            moved(last);
+        }
+        list.truncate(left);
     }
 
     /// Takes a slot out, if it is in. Returns the slot that took its position, or the same one.

@@ -9,14 +9,16 @@ use super::lease::Lease;
 use super::living::{Living, NONE};
 use super::pools::Pools;
 use super::ranges::Ranges;
+use super::terms::Term;
 use super::world::{World, fill};
+use crate::engine::Job;
 use crate::expr::column::{Columns, LANES, any, vectorized};
 use crate::expr::graph::{BIRTH, Graph, ONE, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
 use crate::math;
-use crate::model::check::{Checked, Rule};
+use crate::model::check::Rule;
 use crate::random::{key_value, mix, stream, uniform};
 
 /// The most candidates in a batch: a `u8` names any.
@@ -65,6 +67,7 @@ struct Tapes {
     /// Its season times its local factor, unless they read a sum or a total.
     value: Option<Columns>,
     deed: Verdict,
+    label: u16,
     child: Option<Columns>,
 }
 
@@ -74,7 +77,10 @@ pub struct Candidates {
     pub levels: [f64; SIZE],
     pub places: [[u32; SIZE]; 2],
     pub slots: [[u32; SIZE]; 2],
+    /// For a birth or a death: the row of `I`.
+    pub rows: [u32; SIZE],
     pub lots: [u8; SIZE],
+    pub labels: [u16; SIZE],
     pub verdicts: [Verdict; SIZE],
     /// For a birth: the child, trait by trait, and its class.
     pub children: Vec<[f64; SIZE]>,
@@ -84,6 +90,8 @@ pub struct Candidates {
 }
 
 pub struct Batch {
+    /// Fewer individuals change too often within a batch. A kernel gains more from columns, and so needs fewer.
+    pub fewest: usize,
     tapes: Vec<Tapes>,
     pub lots: Vec<Lot>,
     pub candidates: Candidates,
@@ -111,26 +119,27 @@ fn lane_stream(key: u64, lane: usize) -> impl Rng {
 
 impl Batch {
     /// None where batches would not pay. `bulk` says whether births, and whether deaths, may be put off.
-    pub fn new(
-        model: &Checked,
-        graph: &mut Graph,
-        pools: &Pools,
-        census: &Census,
-        bulk: [bool; 2],
-    ) -> Option<Box<Self>> {
-        if census.is_grouped() || pools.terms.iter().all(|pooled| pooled.term.draws.is_none()) {
+    pub fn new(job: &Job, graph: &mut Graph, pools: &Pools, census: &Census, bulk: [bool; 2]) -> Option<Box<Self>> {
+        let model = &job.model;
+        let deed =
+            |graph: &Graph, term: Term| deed(graph, &model.rules[term.rule], bulk.map(|bulk| bulk && !term.nobody));
+        let kernel = pools.terms.iter().any(|pooled| pooled.term.draws.is_some());
+        if census.is_grouped()
+            || !kernel && pools.terms.iter().any(|pooled| deed(graph, pooled.term) == Verdict::Accepted)
+        {
             return None;
         }
         let tapes = pools.terms.iter().map(|pooled| {
             let (term, rule) = (pooled.term, &model.rules[pooled.term.rule]);
             let value = graph.simplified(Op::Mul, [term.season, term.local, ZERO]);
             let columns = |roots: &[_]| Columns::varying(Evaluator::new(graph, roots).tape());
-            let deed = deed(graph, rule, bulk.map(|bulk| bulk && !term.nobody));
+            let deed = deed(graph, term);
             Tapes {
                 scale: Evaluator::new(graph, &[term.scale]),
                 count: term.draws.and_then(|kernel| graph.as_var(kernel.count)),
                 value: (!graph.reads(value, reads::OTHERS)).then(|| columns(&[value])),
                 deed,
+                label: job.label_of[term.rule],
                 child: (deed == Verdict::Birth).then(|| columns(&rule.spawns[0].traits)),
             }
         });
@@ -139,13 +148,21 @@ impl Batch {
             levels: [0.0; SIZE],
             places: [[0; SIZE]; 2],
             slots: [[0; SIZE]; 2],
+            rows: [0; SIZE],
             lots: [0; SIZE],
+            labels: [0; SIZE],
             verdicts: [Verdict::Open; SIZE],
             children: vec![[0.0; SIZE]; model.traits.len()],
             classes: [NOBODY; SIZE],
             key: 0,
         };
-        Some(Box::new(Self { tapes: tapes.collect(), lots: Vec::new(), candidates, order: [0; SIZE] }))
+        Some(Box::new(Self {
+            fewest: if kernel { 96 } else { 2048 },
+            tapes: tapes.collect(),
+            lots: Vec::new(),
+            candidates,
+            order: [0; SIZE],
+        }))
     }
 
     /// Lists the lots under a lease. Returns whether that could be done.
@@ -193,6 +210,12 @@ impl Batch {
                         let lanes = first..lot.lanes.end.min(first + LANES);
                         candidates.cast(lot, lanes.clone(), (own, roster), keys);
                         let Some(value) = &mut tapes.value else { continue };
+                        if lot.deed <= Verdict::Death {
+                            let (rows, slots) =
+                                (&mut candidates.rows[lanes.clone()], &candidates.slots[0][lanes.clone()]);
+                            rows.iter_mut().zip(slots).for_each(|(row, &slot)| *row = world.living.rows[slot as usize]);
+                            candidates.labels[lanes.clone()].fill(tapes.label);
+                        }
                         let lens = [own.len(), roster.map_or(1, <[u32]>::len)].map(|len| len as u32);
                         let others = draws.is_some_and(|kernel| kernel.others);
                         candidates.judge(lot, lanes.clone(), (&world.living, value), (lens, others));

@@ -121,7 +121,7 @@ impl Plan {
         let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
         let (lazy, moves) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
         let bulk = [lazy && clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty(), lazy];
-        let (batch, lease, flows) = (Batch::new(model, &mut graph, &pools, &world.census, bulk), Lease::new(), None);
+        let (batch, lease, flows) = (Batch::new(job, &mut graph, &pools, &world.census, bulk), Lease::new(), None);
         let mut plan = Self {
             modes,
             graph,
