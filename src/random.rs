@@ -17,12 +17,15 @@ use crate::math::{self, MAX_INT};
 #[derive(Clone, Debug)]
 pub struct Stream(u64);
 
+/// What a [`Stream`] adds to its state for each draw.
+pub const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+
 impl TryRng for Stream {
     type Error = Infallible;
 
     #[inline(always)]
     fn try_next_u64(&mut self) -> std::result::Result<u64, Infallible> {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        self.0 = self.0.wrapping_add(STEP);
         let z = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
         Ok(z ^ z >> 31)

@@ -30,6 +30,14 @@ struct Notes {
     entered: [u8; SIZE],
 }
 
+/// Those among whom `I` is drawn, and `J`; the one `NONE` where there is no such individual.
+#[inline(always)]
+fn members(plan: &Plan, class: u32, roster: Option<usize>) -> [&[u32]; 2] {
+    let census = &plan.world.census;
+    let own = if class == NOBODY { &[NONE] } else { census.classes.members(class) };
+    [own, roster.map_or(&[NONE], |roster| census.roster(roster, class))]
+}
+
 impl Course<'_> {
     /// Takes a batch of candidates, as [`Course::advance`] does one; none if that would not pay now.
     pub fn run_batch(&mut self) -> Result<Option<bool>> {
@@ -250,30 +258,37 @@ impl Course<'_> {
         let (candidates, lane) = (&batch.candidates, usize::from(lane));
         let lot = &batch.lots[usize::from(candidates.lots[lane])];
         let draws = self.plan.pools.terms[lot.term].term.draws;
-        let members = |plan: &'_ Plan, who: usize| -> (usize, Option<u32>) {
-            let members = match draws.filter(|_| who == 1) {
-                Some(kernel) => plan.world.census.roster(kernel.roster, lot.class),
-                None if lot.class == NOBODY || who == 1 => &[NONE],
-                None => plan.world.census.classes.members(lot.class),
-            };
-            (members.len(), members.get(candidates.places[who][lane] as usize).copied())
+        let roster = draws.map(|kernel| kernel.roster);
+        let places = [0, 1].map(|who| candidates.places[who][lane] as usize);
+        let [own, others] = members(self.plan, lot.class, roster);
+        if places[0] >= own.len() + notes.counts[0] || places[1] >= others.len() + notes.counts[0] {
+            return Ok(());
+        } else if places[0] >= own.len() || places[1] >= others.len() {
+            self.enter(batch, notes)?;
+        }
+        let [own, others] = members(self.plan, lot.class, roster);
+        let (Some(&i), Some(&j)) = (own.get(places[0]), others.get(places[1])) else { return Ok(()) };
+        let dying = &notes.lanes[1][notes.buried..notes.counts[1]];
+        let has_died = |slot: u32| {
+            let is_noted = || dying.iter().any(|&lane| candidates.slots[0][usize::from(lane)] == slot);
+            slot != NONE && (self.plan.world.living.rows[slot as usize] == NONE || is_noted())
         };
-        if (0..2).any(|who| candidates.places[who][lane] as usize >= members(self.plan, who).0 + notes.counts[0]) {
+        if has_died(i) || has_died(j) {
             return Ok(());
         }
-        self.enter(batch, notes)?;
-        let is_there = |&slot: &u32| slot == NONE || self.plan.world.living.rows[slot as usize] != NONE;
-        let [Some(i), Some(j)] = [0, 1].map(|who| members(self.plan, who).1.filter(is_there)) else { return Ok(()) };
         if !lot.own {
             self.close_ranks(batch, notes)?;
-        } else if self.plan.world.census.catch_up() {
-            self.plan.pools.recount(&self.plan.world.census);
         }
-        let level = candidates.levels[lane] * members(self.plan, 1).0 as f64;
+        // The common factor holds this count, however many have come and gone since.
+        let count = draws.and_then(|kernel| self.plan.graph.as_var(kernel.count));
+        let level =
+            candidates.levels[lane] * count.map_or(1.0, |count| self.plan.world.read(Scene::new(i, self.time), count));
         if !self.test(lot.class, lot.term, Scene { j, ..Scene::new(i, self.time) }, level)? {
             return Ok(());
         } else if lot.deed == Verdict::Accepted {
             self.close_ranks(batch, notes)?;
+        } else {
+            self.enter(batch, notes)?;
         }
         self.happen_with(lot.rule, i, candidates.key(lane))
     }

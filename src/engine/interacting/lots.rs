@@ -19,7 +19,7 @@ use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
 use crate::math;
 use crate::model::check::Rule;
-use crate::random::{key_value, mix, stream, uniform};
+use crate::random::{STEP, key_value, mix, stream, uniform};
 
 /// The most candidates in a batch: a `u8` names any.
 pub const SIZE: usize = 256;
@@ -114,7 +114,16 @@ fn deed(graph: &Graph, rule: &Rule, [bears, buries]: [bool; 2]) -> Verdict {
 /// The stream of a lane: one step further along that of `key` for each.
 #[inline(always)]
 fn lane_stream(key: u64, lane: usize) -> impl Rng {
-    stream(key.wrapping_add((lane as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+    // Looked up, because vectors multiply 64-bit ints slowly.
+    const STEPS: [u64; SIZE] = {
+        let (mut steps, mut lane) = ([0; SIZE], 0);
+        while lane < SIZE {
+            steps[lane] = (lane as u64).wrapping_mul(STEP);
+            lane += 1;
+        }
+        steps
+    };
+    stream(key.wrapping_add(STEPS[lane]))
 }
 
 impl Batch {
@@ -306,8 +315,8 @@ impl Candidates {
                 fill(out, slots(who), |slot| births[slot as usize]);
                 out.iter_mut().zip(times).for_each(|(age, time)| *age = time - *age);
             }
-            Var::EventKey => (first..).zip(out).for_each(|(lane, out)| *out = key_value(self.key(lane))),
-            Var::NewcomerKey => (first..).zip(out).for_each(|(lane, out)| *out = key_value(mix(self.key(lane), 0))),
+            Var::EventKey => (first..SIZE).zip(out).for_each(|(lane, out)| *out = key_value(self.key(lane))),
+            Var::NewcomerKey => (first..SIZE).zip(out).for_each(|(lane, out)| *out = key_value(mix(self.key(lane), 0))),
             _ => fill(out, times, |time| time),
         }
     }

@@ -57,11 +57,12 @@ impl Course<'_> {
         if age_max.is_infinite() || living.len() == 0 {
             return;
         }
-        self.searched = (self.time + age_max / 8.0).max(self.time.next_up());
+        self.searched = (self.time + age_max / 6.0).max(self.time.next_up());
         let last = self.searched.min(self.job.span.until);
         let is_due = |birth: f64| (birth + age_max <= last) & !(birth + age_max <= before);
-        let groups = (0..).step_by(8).zip(living.fields[BIRTH].chunks(8));
-        for (first, births) in groups.filter(|group| any(group.1, is_due)) {
+        let (groups, rest) = living.fields[BIRTH].as_chunks::<8>();
+        let likely = (0..).step_by(8).zip(groups).filter(|group| any(group.1, is_due));
+        for (first, births) in likely.map(|group| (group.0, &group.1[..])).chain([(8 * groups.len() as u32, rest)]) {
             for (slot, &birth) in (first..).zip(births) {
                 if is_due(birth) && living.rows[slot as usize] != NONE {
                     self.agenda.push((birth + age_max).max(self.time), slot, What::AgeMax);
