@@ -149,8 +149,9 @@ impl Reducer<'_, '_> {
         if !self.fluid {
             return flow;
         }
-        let whole = self.terms.at_least(stock, TRACE);
-        let left = self.terms.binary(Op::Div, stock, whole);
+        let trace = self.terms.graph.constant(TRACE);
+        let traces = self.terms.binary(Op::Div, stock, trace);
+        let left = self.terms.binary(Op::Tanh, traces, ZERO);
         self.terms.binary(Op::Mul, flow, left)
     }
 

@@ -6,7 +6,7 @@ import math
 import ibmpop as ibm
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from ibmpop import I, J, t
 from ibmpop.approx import linear_noise, mean_field, spectrum
@@ -98,6 +98,24 @@ def test_a_weakly_damped_epidemic_has_a_spectrum():
     assert power["I"].to_list() == pytest.approx(expected, rel=1e-6)
 
 
+def test_an_epidemic_comes_back_from_a_deep_trough():
+    def slope(_, y):
+        return [0.03 * (1 - y[0]) - 60 * y[0] * math.exp(y[1]), 60 * y[0] - 20.03]
+
+    times = np.arange(0, 40, 0.5)
+    logs = integrate.solve_ivp(slope, [0, 40], [0.99, math.log(0.01)], "LSODA", times, rtol=1e-12, atol=1e-14).y[1]
+    path = mean_field(sir(60, 20, 0.03), {"state": ["I"] + ["S"] * 99}, observe=SIR, times=times)
+    assert path["I"].min() < 1e-30
+    assert np.log(path["I"] / 100).to_numpy() == pytest.approx(logs, abs=1e-5)
+
+
+def test_noise_is_carried_across_a_threshold():
+    # Arrivals speed up at 300. The time to get there has the variance 300 / 100**2, and the rest is Poisson.
+    model = ibm.Model([ibm.entry(total_rate=ibm.where(ibm.count() < 300, 100, 400))])
+    path = linear_noise(model, observe=SIZE, times=5)
+    assert path.row(0)[1:] == pytest.approx([1100, math.sqrt(0.03 * 400**2 + 800)], rel=1e-5)
+
+
 def lotka_volterra(satiety):
     prey = ibm.count(~J.ill)
     meals = 0.01 * prey / (1 + satiety * prey)
@@ -128,6 +146,7 @@ def test_the_spectrum_says_when_there_is_no_stable_state(model):
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from([0, 1e-3, 0.3, 2, 1e3, 1e7]), min_size=9, max_size=9))
+@example([0, 1e7, 2, 1e7, 0, 1e3, 0.3, 1e-3, 0])
 def test_independent_moves_are_multinomial_however_stiff(rates):
     moves = np.reshape(rates, (3, 3)) * (1 - np.eye(3))
     events = [ibm.swap(ibm.array(moves)[I.state, k], set={"state": to}, name=to) for k, to in enumerate("SIR")]
@@ -208,6 +227,14 @@ def test_the_mean_field_slides_along_a_threshold(events, level):
     for method in (mean_field, linear_noise):
         path = method(ibm.Model(events), crowd(100), observe=SIZE, times=[50, 80])
         assert path["n"].to_list() == pytest.approx([level] * 2, abs=1e-3)
+
+
+def test_a_population_at_its_cap_has_noise_only_in_its_mix():
+    birth = ibm.birth(3, where=ibm.count() < 500, child={"ill": ibm.random.bernoulli(0.3)})
+    path = linear_noise(
+        ibm.Model([birth, ibm.death(1)], traits={"ill": bool}), town(9, 100), observe=ILL | SIZE, times=30
+    )
+    assert path.row(0)[1:] == pytest.approx([150, 500, math.sqrt(500 * 0.3 * 0.7), 0], abs=0.02)
 
 
 def test_a_path_caught_at_a_jump_is_an_error():

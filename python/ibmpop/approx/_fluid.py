@@ -16,16 +16,29 @@ from ibmpop._model import Model
 from ibmpop.approx._integrate import Equation, Path, speed_of
 from ibmpop.approx._problem import Array, Problem, scipy
 
-# An epidemic can come back from a trough far below one individual, so small counts are followed closely.
-_SMALLEST = 1e-20
 # The most unknowns whose Jacobian is always held dense.
 _DENSE = 150
+_MAX_COUPLED_CLASSES = 40
 _MAX_NOISY_CLASSES = 1000
 
 
 def jacobian(fluid: _core.Fluid, time: float, counts: Array) -> Array:
     """The derivatives of the drift."""
     return fluid.jacobian(time, counts).reshape(len(counts), len(counts))
+
+
+def _straight_drift(fluid: _core.Fluid, time: float, counts: Array, slopes: Array | None = None) -> Array:
+    """The drift, continued in a line below 0: on a corner, Newton's method fails whenever a fast class empties."""
+    drift = fluid.drift(time, counts)
+    if counts.min(initial=0) < 0:
+        slopes = jacobian(fluid, time, counts) if slopes is None else slopes
+        drift += slopes @ np.where(slopes.diagonal() < 0, np.minimum(counts, 0), 0)
+    return drift
+
+
+def _count_tolerance(counts: Array, relative: float, stiff: bool) -> Array:
+    """An epidemic comes back from a trough far below one individual, so small counts are followed while it is cheap."""
+    return 1e-20 * np.where(stiff | (counts <= 0), 1, counts.clip(1e-270, 1))
 
 
 def field_equation(fluid: _core.Fluid) -> Equation:
@@ -37,10 +50,12 @@ def field_equation(fluid: _core.Fluid) -> Equation:
 
     return Equation(
         slope=fluid.drift,
+        stiff_slope=lambda time, counts: _straight_drift(fluid, time, counts),
         jacobian=matrix,
         speed=lambda time, counts: speed_of(jacobian(fluid, time, counts)),
         check=fluid.check,
-        tolerance=lambda counts, relative: _SMALLEST,
+        tolerance=_count_tolerance,
+        counts=len(fluid.counts()),
     )
 
 
@@ -49,21 +64,32 @@ def _noise_equation(fluid: _core.Fluid, size: int) -> Equation:
     sparse = scipy("sparse")
 
     def slope(time: float, state: Array) -> Array:
-        counts = state[:size]
-        pull = jacobian(fluid, time, counts) @ state[size:].reshape(size, size)
-        return np.concatenate([fluid.drift(time, counts), (pull + pull.T).ravel() + fluid.noise(time, counts, False)])
+        counts, covariance = state[:size], state[size:].reshape(size, size)
+        slopes = jacobian(fluid, time, counts)
+        # Both products are needed: with one and its transpose, nothing would damp an error of symmetry.
+        pull = slopes @ covariance + covariance @ slopes.T
+        drift = _straight_drift(fluid, time, counts, slopes)
+        return np.concatenate([drift, pull.ravel() + fluid.noise(time, counts, False)])
 
-    # How the covariance depends on the counts is left out. Nothing depends on it in turn, so Newton's method
-    # still converges.
     def matrix(time: float, state: Array) -> Any:
-        slopes = sparse.csc_matrix(jacobian(fluid, time, state[:size]))
-        whole = sparse.block_diag([slopes, sparse.kronsum(slopes, slopes)], format="csc")
-        return whole.toarray() if len(state) <= _DENSE else whole
+        slopes = jacobian(fluid, time, state[:size])
+        # Newton's method converges without knowing how the covariance depends on the counts, only more slowly.
+        # So differences will do for that, and with many classes it is left out.
+        coupling = sparse.csc_matrix((size**2, size))
+        if size <= _MAX_COUPLED_CLASSES:
+            here, nudges = slope(time, state), 1e-9 * (1 + np.abs(state[:size]))
+            moved = state + nudges[:, None] * np.eye(size, len(state))
+            coupling = np.transpose([slope(time, near) - here for near in moved])[size:] / nudges
+        if len(state) <= _DENSE:
+            both = np.kron(slopes, np.eye(size)) + np.kron(np.eye(size), slopes)
+            return np.block([[slopes, np.zeros((size, size**2))], [coupling, both]])
+        return sparse.bmat([[sparse.csc_matrix(slopes), None], [coupling, sparse.kronsum(slopes, slopes)]], "csc")
 
     # A covariance that should be 0 holds the rounding errors of the variances.
-    def tolerance(state: Array, relative: float) -> Array:
+    def tolerance(state: Array, relative: float, stiff: bool) -> Array:
         spread = np.sqrt(np.abs(state[size:][:: size + 1]) + np.abs(state[:size]))
-        return np.concatenate([np.full(size, _SMALLEST), relative * np.outer(spread, spread).ravel() + 1e-14])
+        covariances = relative * np.outer(spread, spread).ravel() + 1e-14
+        return np.concatenate([_count_tolerance(state[:size], relative, stiff), covariances])
 
     return Equation(
         slope=slope,
@@ -72,6 +98,7 @@ def _noise_equation(fluid: _core.Fluid, size: int) -> Equation:
         check=lambda time, state: fluid.check(time, state[:size]),
         tolerance=tolerance,
         patience=200 + size**2,
+        counts=size,
     )
 
 

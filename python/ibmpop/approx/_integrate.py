@@ -32,18 +32,23 @@ class Equation:
     speed: Callable[[float, Array], float]
     # Raises if a point of the path is invalid; `slope` must take any point.
     check: Callable[[float, Array], None]
-    # The absolute error allowed near a point, given the relative error that the method and rounding allow.
-    tolerance: Callable[[Array, float], Array | float]
+    # The absolute error allowed near a point, given the relative error that the method and rounding allow,
+    # and whether the steps are implicit.
+    tolerance: Callable[[Array, float, bool], Array | float]
     # How many explicit steps cost as much as solving it all implicitly.
     patience: float = 200
     # A linear equation suits BDF, whose factorizations are real and so cheaper than Radau's.
     linear: bool = False
+    # How many of the unknowns, from the first, are counts that may grow again from next to nothing.
+    counts: int = 0
     # The slope for implicit steps, if it needs more care.
     stiff_slope: Callable[[float, Array], Array] | None = None
 
 
 def speed_of(matrix: Array) -> float:
     """A bound on the size of the eigenvalues of a dense matrix."""
+    if len(matrix) <= 50 and np.isfinite(matrix).all():
+        return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
     sizes = np.abs(matrix)
     return float(min(sizes.sum(axis=0).max(initial=0), sizes.sum(axis=1).max(initial=0)))
 
@@ -56,6 +61,8 @@ class Path:
         self.steps, self.stiff = 0, False
         # The last step, in time and in units of the equation's shortest time scale.
         self._step = self._reach = 0.0
+        # How many explicit legs in a row have crawled.
+        self._crawls = 0
         self._window = (0, time, math.inf)
         equation.check(time, state)
 
@@ -90,7 +97,12 @@ class Path:
             return lambda time, state: function(min(origin + time, last), np.ascontiguousarray(state))
 
         method = "DOP853" if not self.stiff else "BDF" if equation.linear else "Radau"
-        atol = equation.tolerance(self.state, max(_RELATIVE[method], 1e-14 * self._reach))
+        # A count that an error has taken below 0 would stay there for ever.
+        self.state = np.concatenate([np.abs(self.state[: equation.counts]), self.state[equation.counts :]])
+        # A crawl chases rounding errors: those of tiny values, or those that a threshold magnifies.
+        ease = 1 if self.stiff else 1e3**self._crawls
+        relative = max(min(_RELATIVE[method] * ease, 1e-5), 1e-14 * self._reach)
+        atol = np.maximum(equation.tolerance(self.state, relative, self.stiff), 1e-20 * ease if ease > 1 else 0)
         options = {"rtol": _RELATIVE[method], "atol": atol, "first_step": min(self._step, end - origin) or None}
         implicit = {"jac": local(equation.jacobian)} if self.stiff else {}
         slope = local(equation.stiff_slope if self.stiff and equation.stiff_slope else equation.slope)
@@ -113,6 +125,8 @@ class Path:
             sizes.append(solver.step_size)
             yield solver
         self._step = max(sizes[-2:])
+        slow = len(sizes) > _LEG and self._step < min(1.5 * sizes[0], 1e-6 * (horizon - self.time))
+        self._crawls = min(self._crawls + 1, 3) if slow and not self.stiff else 0
         self._reach = self._step * local(equation.speed)(self.time - origin, self.state)
         if self.stiff:
             self.stiff = self._reach > 0.2

@@ -43,7 +43,7 @@ def _equation(chain: _core.Chain) -> tuple[Equation, int]:
         jacobian=jacobian,
         speed=lambda time, _: -2 * float(chain.generator(time).min(initial=0)),
         check=chain.check,
-        tolerance=lambda law, relative: 1e-15,
+        tolerance=lambda law, relative, stiff: 1e-15,
         patience=2000 + 20 * front + front**3 / (len(rows) + 1000),
         linear=True,
     )

@@ -63,7 +63,7 @@ def _stable_state(fluid: _core.Fluid) -> tuple[Array, Array]:
     """The state, and a basis of the directions in which events move the counts: the rest is conserved."""
     counts = fluid.counts()
     size, path = len(counts), Path(field_equation(fluid), 0, counts)
-    horizon, moves = 1 / (speed_of(jacobian(fluid, 0, counts)) or 1), np.zeros((size, size))
+    horizon, moves = 1 / (np.abs(jacobian(fluid, 0, counts)).max(initial=0) or 1), np.zeros((size, size))
     end = max(horizon, 1) * 2**_DOUBLINGS
     while path.steps < _MAX_STEPS and horizon < end:
         moves += fluid.noise(0, path.state, True).reshape(size, size) / (1 + path.steps)
