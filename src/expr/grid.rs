@@ -1,6 +1,7 @@
 //! Constant numbers that operations read: edges, keys, knots, cells and weights.
 
 use super::interval::Interval;
+use crate::math;
 
 /// A dense array of up to three dimensions, in row-major order. NaN is a missing cell.
 #[derive(Debug)]
@@ -51,22 +52,61 @@ impl Grid {
 
     #[inline]
     pub fn find(&self, x: f64) -> f64 {
-        let guess = (x - self.hull.lo) as i64 as usize;
-        let at = if self.values.get(guess) == Some(&x) { guess } else { self.values.partition_point(|&key| key < x) };
+        if self.counts_on() {
+            return self.find_by_counting(x);
+        }
+        let at = self.values.partition_point(|&key| key < x);
         let found = if self.values.get(at) == Some(&x) { at } else { self.values.len() };
         if x.is_nan() { x } else { found as i64 as f64 }
     }
 
+    /// Whether sorted keys are consecutive ints.
+    #[inline(always)]
+    pub fn counts_on(&self) -> bool {
+        self.whole && self.hull.hi - self.hull.lo + 1.0 == self.values.len() as i64 as f64
+    }
+
+    /// [`Grid::find`] among keys that [count on](Grid::counts_on).
+    #[inline(always)]
+    pub fn find_by_counting(&self, x: f64) -> f64 {
+        if (x < self.hull.lo) | (x > self.hull.hi) | (x.floor() < x) {
+            self.values.len() as i64 as f64
+        } else {
+            x - self.hull.lo
+        }
+    }
+
+    /// Where the value at ints is; past the end if they are outside. It has no branch, so that it vectorises.
+    #[inline(always)]
+    fn position(shape: [usize; 3], [i, j, k]: [f64; 3]) -> f64 {
+        let [rows, columns, layers] = [shape[0] as f64, shape[1] as f64, shape[2] as f64];
+        let inside = (i >= 0.0) & (i < rows) & (j >= 0.0) & (j < columns) & (k >= 0.0) & (k < layers);
+        if inside { (i * columns + j) * layers + k } else { -1.0 }
+    }
+
+    #[inline(always)]
+    fn at(&self, position: f64) -> f64 {
+        self.values.get(math::index(position)).copied().unwrap_or(f64::NAN)
+    }
+
     #[inline]
     pub fn cell(&self, index: [f64; 3]) -> f64 {
-        let mut at = 0;
-        for (i, size) in index.into_iter().zip(self.shape) {
-            if !(i >= 0.0 && i < size as i64 as f64) {
-                return f64::NAN;
-            }
-            at = at * size + i as i64 as usize;
+        self.at(Self::position(self.shape, index))
+    }
+
+    /// [`Grid::cell`] on columns.
+    #[inline(always)]
+    pub fn cells(&self, [i, j, k]: [&[f64]; 3], out: &mut [f64]) {
+        for (out, ((&i, &j), &k)) in out.iter_mut().zip(i.iter().zip(j).zip(k)) {
+            *out = Self::position(self.shape, [i, j, k]);
         }
-        self.values[at]
+        self.read(out);
+    }
+
+    /// Not inlined, because plain loads are quicker than the gathers that wide vectors would bring.
+    #[inline(never)]
+    fn read(&self, positions: &mut [f64]) {
+        positions.iter_mut().for_each(|position| *position = self.at(*position));
     }
 
     pub fn interpolate(&self, at: f64) -> f64 {

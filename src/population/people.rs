@@ -23,6 +23,16 @@ impl Ids {
         self.listed.get(row).copied().unwrap_or(self.offset.wrapping_add(row as i64))
     }
 
+    /// Fills `out` from the ids of the rows from `first` on.
+    #[inline(always)]
+    pub fn read<T>(&self, first: usize, out: &mut [T], convert: impl Fn(i64) -> T) {
+        let listed = self.listed.get(first..).unwrap_or_default();
+        let (own, counted) = out.split_at_mut(listed.len().min(out.len()));
+        own.iter_mut().zip(listed).for_each(|(out, &id)| *out = convert(id));
+        let next = self.offset.wrapping_add((first + own.len()) as i64);
+        counted.iter_mut().enumerate().for_each(|(k, out)| *out = convert(next.wrapping_add(k as i64)));
+    }
+
     pub fn take(&self, rows: &[u32]) -> Vec<i64> {
         rows.iter().map(|&row| self.get(row as usize)).collect()
     }
@@ -49,6 +59,7 @@ pub struct People {
     pub cause: Vec<u16>,
     /// NaN for whoever did not enter. It may stop short, or be empty, where the rest is NaN.
     pub entry: Vec<f64>,
+    /// The parents of the last rows; the others have none.
     pub parent: Vec<i64>,
     /// The label of the event that brought each row; 0 for the input.
     pub origin: Vec<u16>,
@@ -56,6 +67,13 @@ pub struct People {
     pub keys: Vec<u64>,
     /// The latest values.
     pub traits: Vec<Column>,
+}
+
+fn append_parents(parents: &mut Vec<i64>, more: &People) {
+    if !parents.is_empty() {
+        parents.resize(parents.len() + more.len() - more.parent.len(), NO_ID);
+    }
+    parents.extend_from_slice(&more.parent);
 }
 
 impl People {
@@ -91,6 +109,12 @@ impl People {
         }
     }
 
+    /// The id of a row's parent, or `NO_ID`.
+    #[inline]
+    pub fn parent(&self, row: usize) -> i64 {
+        (row + self.parent.len()).checked_sub(self.len()).map_or(NO_ID, |at| self.parent[at])
+    }
+
     fn key(&self, row: usize) -> u64 {
         (row + self.keys.len()).checked_sub(self.len()).map_or(self.ids.get(row) as u64, |at| self.keys[at])
     }
@@ -104,21 +128,14 @@ impl People {
         self.birth.push(newcomer.birth);
         self.death.push(f64::NAN);
         self.cause.push(0);
-        self.parent.push(newcomer.parent);
+        if newcomer.parent != NO_ID || !self.parent.is_empty() {
+            self.parent.push(newcomer.parent);
+        }
         self.origin.push(newcomer.origin);
         self.traits.iter_mut().zip(newcomer.traits).for_each(|(column, &value)| column.push(value));
     }
 
-    pub fn reserve(&mut self, rows: usize) {
-        self.birth.reserve(rows);
-        self.death.reserve(rows);
-        self.cause.reserve(rows);
-        self.parent.reserve(rows);
-        self.origin.reserve(rows);
-        self.traits.iter_mut().for_each(|column| column.reserve(rows));
-    }
-
-    /// Adds rows that have their keys; those without listed ids count on.
+    /// Adds rows that have their keys; those without listed ids count on, and those without a death are alive.
     pub fn append(&mut self, other: &Self) {
         if !other.entry.is_empty() {
             self.entry.resize(self.len(), f64::NAN);
@@ -127,14 +144,16 @@ impl People {
         self.ids.listed.extend_from_slice(&other.ids.listed);
         self.birth.extend_from_slice(&other.birth);
         self.death.extend_from_slice(&other.death);
+        self.death.resize(self.len(), f64::NAN);
         self.cause.extend_from_slice(&other.cause);
-        self.parent.extend_from_slice(&other.parent);
+        self.cause.resize(self.len(), 0);
+        append_parents(&mut self.parent, other);
         self.origin.extend_from_slice(&other.origin);
         self.keys.extend_from_slice(&other.keys);
         self.traits.iter_mut().zip(&other.traits).for_each(|(column, more)| column.append(more));
     }
 
-    /// [`People::append`] of several parts without ids, as one task for each column.
+    /// [`People::append`] of several parts without ids or deaths, as one task for each column.
     pub fn appenders<'a>(&'a mut self, parts: &'a [&'a Self]) -> Vec<Box<dyn FnOnce() + Send + 'a>> {
         fn task<'a, T: Copy + Send + Sync>(
             column: &'a mut Vec<T>,
@@ -147,10 +166,12 @@ impl People {
             })
         }
         let (mut rows, entry) = (self.len(), &mut self.entry);
+        let total = rows + parts.iter().map(|part| part.len()).sum::<usize>();
+        let (death, cause, parent) = (&mut self.death, &mut self.cause, &mut self.parent);
         let mut tasks = vec![
             task(&mut self.birth, parts, |part| &part.birth),
-            task(&mut self.death, parts, |part| &part.death),
-            task(&mut self.parent, parts, |part| &part.parent),
+            Box::new(move || death.resize(total, f64::NAN)),
+            Box::new(move || parts.iter().for_each(|part| append_parents(parent, part))),
             task(&mut self.keys, parts, |part| &part.keys),
             Box::new(move || {
                 for part in parts {
@@ -163,10 +184,7 @@ impl People {
         for (k, column) in self.traits.iter_mut().enumerate() {
             tasks.push(Box::new(move || parts.iter().for_each(|part| column.append(&part.traits[k]))));
         }
-        tasks.extend([
-            task(&mut self.cause, parts, |part| &part.cause),
-            task(&mut self.origin, parts, |part| &part.origin),
-        ]);
+        tasks.extend([Box::new(move || cause.resize(total, 0)), task(&mut self.origin, parts, |part| &part.origin)]);
         tasks
     }
 
@@ -179,7 +197,7 @@ impl People {
             death: take(&self.death, rows),
             cause: take(&self.cause, rows),
             entry: entries.map(|&row| self.entry[row as usize]).collect(),
-            parent: take(&self.parent, rows),
+            parent: rows.iter().map(|&row| self.parent(row as usize)).skip_while(|&id| id == NO_ID).collect(),
             origin: take(&self.origin, rows),
             keys: rows.iter().map(|&row| self.key(row as usize)).collect(),
             traits: self.traits.iter().map(|column| column.take(rows)).collect(),
@@ -194,9 +212,9 @@ impl People {
         self.ids.offset += rows as i64;
         self.entry.drain(..rows.min(self.entry.len()));
         self.birth.drain(..rows);
-        self.death.drain(..rows);
-        self.cause.drain(..rows);
-        self.parent.drain(..rows);
+        self.death.drain(..rows.min(self.death.len()));
+        self.cause.drain(..rows.min(self.cause.len()));
+        self.parent.drain(..self.parent.len().saturating_sub(left));
         self.origin.drain(..rows);
         self.traits.iter_mut().for_each(|column| column.drop_first(rows));
     }

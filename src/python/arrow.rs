@@ -120,10 +120,8 @@ impl Chunk {
     fn bits(&self, number: usize) -> Option<Bits<'_>> {
         let (start, offset) = (self.buffer(number)?, self.array.offset as usize);
         // SAFETY: a bitmap has `offset + length` bits, which do not change until the array is released.
-        Some(Bits {
-            bytes: unsafe { std::slice::from_raw_parts(start.cast(), (offset + self.len()).div_ceil(8)) },
-            offset,
-        })
+        let bytes = unsafe { std::slice::from_raw_parts(start.cast(), (offset + self.len()).div_ceil(8)) };
+        Some(Bits { bytes, offset })
     }
 
     pub fn floats(&self) -> PyResult<Column<'_, &[f64]>> {
@@ -172,7 +170,7 @@ impl<'a> Column<'a, &'a [f64]> {
     {
         let values = &self.values[rows.clone()];
         let Some(valid) = self.valid else { return values };
-        pulp::Arch::new().dispatch(
+        crate::expr::column::vectorized(
             #[inline(always)]
             || {
                 for ((out, values), row) in scratch.chunks_mut(64).zip(values.chunks(64)).zip(rows.step_by(64)) {

@@ -1,6 +1,9 @@
 //! A piecewise-constant bound along one clock, inverted so that one draw crosses any number of cells.
 
+use std::ops::Range;
+
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
+use super::lanes::either;
 use crate::engine::control::Pulse;
 use crate::error::Result;
 
@@ -9,42 +12,120 @@ const MAX_CELLS: usize = 1 << 18;
 const MAX_POLES: usize = 4;
 /// A stretch ends where its integral passes this, because later cells would be lost in its rounding.
 const MAX_INTEGRAL: f64 = 1e7;
+/// Up to this many cells, trying them all is quicker than a guide.
+const SHORT: usize = 16;
+/// No cell holds this much of the integral, and no draw asks for more.
+pub const MAX_MASS: f64 = 1e290;
 
+/// Bounded cells come in stretches. Each ends in a barrier: a cell, perhaps of no width, that stops every draw.
 #[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
 pub struct Cell {
     pub start: f64,
     pub end: f64,
-    /// A level under this is accepted unseen, where there is one member.
-    pub low: f64,
     pub high: f64,
-    /// The cells of its stretch; none unless the cell is bounded.
-    stretch: (u32, u32),
+    /// A level under this share of `high` is accepted unseen, where there is one member.
+    pub sure: f64,
+    /// One over `high`; 0 for a barrier.
+    inverse: f64,
+    /// The integral of `high` from the start of the stretch to the cell's start and to its end.
+    before: f64,
+    after: f64,
+    /// The cell that ends the stretch.
+    barrier: u32,
+}
+
+impl Cell {
+    fn barrier(start: f64, end: f64) -> Self {
+        Self { start, end, high: 0.0, sure: 0.0, inverse: 0.0, before: 0.0, after: f64::INFINITY, barrier: 0 }
+    }
+
+    #[inline(always)]
+    pub fn is_barrier(&self) -> bool {
+        self.after == f64::INFINITY
+    }
+}
+
+/// For each of some increasing values, the first of `cells` that it has not `passed`. Any value up to the next
+/// nearly always lies in that cell or the one after.
+fn guide(cells: Range<usize>, values: impl Iterator<Item = f64>, passed: impl Fn(usize, f64) -> bool) -> Box<[u32]> {
+    let mut cell = cells.start;
+    let guide = values.map(|value| {
+        cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
+        cell as u32
+    });
+    guide.collect()
+}
+
+/// A guide to the cells by the clock, in equal steps.
+#[derive(Clone, Debug)]
+struct Along {
+    cells: Box<[u32]>,
+    steps_per_unit: f64,
+}
+
+impl Along {
+    fn new(cells: &[Cell], start: f64, end: f64) -> Self {
+        let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
+        let steps_per_unit = (steps as f64 / (end - start)).min(f64::MAX);
+        // A hair to the right, so that a jump on a step of the guide needs no second look.
+        let values = (0..=steps).map(|step| start + (step as f64 + 1e-6) / steps_per_unit);
+        Self { cells: guide(0..cells.len(), values, |k, x| cells[k].end <= x), steps_per_unit }
+    }
+
+    #[inline(always)]
+    fn get(&self, from_start: f64) -> u32 {
+        // With 2^32 added, the whole part is in these bits, which is cheaper than a cast.
+        let step = ((from_start * self.steps_per_unit + 4_294_967_296.0).to_bits() >> 20) as u32;
+        self.cells.get(step as usize).copied().unwrap_or(0)
+    }
+}
+
+/// A guide to the cells of one stretch by the leading bits of the integral, which in a life table spans many
+/// powers of two.
+#[derive(Clone, Debug)]
+struct Within {
+    cells: Box<[u32]>,
+    least: f64,
+    most: f64,
+    dropped_bits: u32,
+}
+
+impl Within {
+    fn new(cells: &[Cell], stretch: Range<usize>) -> Self {
+        let own = &cells[stretch.clone()];
+        let total = own[own.len() - 1].before.max(f64::MIN_POSITIVE);
+        let first = own.iter().map(|cell| cell.before).find(|&before| before > 0.0).unwrap_or(total);
+        let least = (first / 2.0).max(own[own.len() / 2].before / 1024.0).max(total * 1e-18);
+        let binades = 2 + ((total.to_bits() - least.to_bits()) >> 52) as usize;
+        let dropped_bits = 52 - (12 * own.len() / binades).clamp(1, 1024).ilog2();
+        let steps = least.to_bits() >> dropped_bits..=(total.to_bits() >> dropped_bits) + 1;
+        let value = |step: u64| f64::from_bits(step << dropped_bits);
+        let (least, most) = (value(*steps.start()), value(*steps.end()));
+        Self { cells: guide(stretch, steps.map(value), |k, sum| cells[k].after <= sum), least, most, dropped_bits }
+    }
+
+    #[inline(always)]
+    fn get(&self, integral: f64) -> u32 {
+        let integral = if integral > self.least { integral } else { self.least };
+        let integral = if integral < self.most { integral } else { self.most };
+        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize]
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Envelope {
-    cells: Vec<Cell>,
-    /// The integral of `high` from the start of each cell's stretch to the cell's end.
-    integrals: Vec<f64>,
+    cells: Box<[Cell]>,
+    start: f64,
+    end: f64,
+    along: Along,
+    /// For the stretch with the most cells.
+    within: Within,
+    /// Why each barrier of some width is one.
     pub verdicts: Vec<Verdict>,
     /// Where there are several members, for each cell and member: the level under which that member
     /// is accepted unseen, and the level at which the next member starts.
     levels: Vec<(f64, f64)>,
-    /// The cell at each of equal steps from `start`.
-    guide: Vec<u32>,
-    start: f64,
-    end: f64,
-    steps_per_unit: f64,
-}
-
-/// Where a draw comes to rest.
-pub enum Advance {
-    /// On a candidate, in this cell.
-    Candidate(f64, usize),
-    /// In this cell, which is not bounded.
-    Barrier(usize),
-    /// At the end of a stretch, without a candidate.
-    Passed(f64),
 }
 
 /// Appends the levels of each member on the probe's last box.
@@ -56,6 +137,13 @@ pub fn stack_levels(probe: &Probe, levels: &mut Vec<(f64, f64)>) {
         base += high;
         (certain, base)
     }));
+}
+
+/// The member whose share holds `level`, and where that share starts and stops being certain.
+#[inline(always)]
+pub fn member_at(levels: &[(f64, f64)], level: f64) -> (usize, f64, f64) {
+    let member = levels.partition_point(|share| share.1 <= level).min(levels.len() - 1);
+    (member, member.checked_sub(1).map_or(0.0, |before| levels[before].1), levels[member].0)
 }
 
 impl Envelope {
@@ -70,17 +158,33 @@ impl Envelope {
             }
             let own = levels.len();
             stack_levels(probe, &mut levels);
-            let (low, high) =
-                if verdict == Verdict::Bounded { (levels[own].0, levels[own + members - 1].1) } else { (0.0, 0.0) };
-            let alike = verdicts.last() == Some(&verdict)
-                && (verdict != Verdict::Bounded || levels[own - members..own] == levels[own..]);
+            let (low, high) = (levels[own].0, levels[own + members - 1].1);
+            if verdict == Verdict::Bounded && !(high * (end - start) < MAX_MASS / 2.0) {
+                verdict = Verdict::Alone;
+            }
+            let bounded = verdict == Verdict::Bounded;
+            let open = cells.last().filter(|last| !last.is_barrier());
+            let before = open.map_or(0.0, |last| last.before + last.high * (last.end - last.start));
+            let alike = if bounded { open.is_some() && levels[own - members..own] == levels[own..] } else { true };
             match cells.last_mut() {
-                Some(last) if alike && (low == high || verdict != Verdict::Bounded) => {
+                Some(last) if alike && verdicts.last() == Some(&verdict) => {
                     last.end = to;
                     levels.truncate(own);
                 }
+                _ if bounded => {
+                    let full = before * fineness.scale > MAX_INTEGRAL;
+                    if full {
+                        cells.push(Cell::barrier(from, from));
+                        verdicts.push(Verdict::Alone);
+                        levels.extend_from_within(own..);
+                    }
+                    let (before, inverse) = (if full { 0.0 } else { before }, high.recip().min(f64::MAX));
+                    let sure = if low == high { 1.0 } else { low / high };
+                    cells.push(Cell { start: from, end: to, high, sure, inverse, before, after: 0.0, barrier: 0 });
+                    verdicts.push(verdict);
+                }
                 _ => {
-                    cells.push(Cell { start: from, end: to, low, high, stretch: (0, 0) });
+                    cells.push(Cell::barrier(from, to));
                     verdicts.push(verdict);
                 }
             }
@@ -88,38 +192,21 @@ impl Envelope {
                 break;
             }
         }
-        let (mut integrals, mut first, mut integral) = (Vec::with_capacity(cells.len()), 0, 0.0);
-        for k in 0..cells.len() {
-            integral += cells[k].high * (cells[k].end - cells[k].start);
-            integrals.push(integral);
-            let bounded = |k: usize| verdicts.get(k) == Some(&Verdict::Bounded);
-            if !bounded(k) || !bounded(k + 1) || integral * fineness.scale > MAX_INTEGRAL {
-                let stretch = if bounded(k) { (first as u32, k as u32 + 1) } else { (0, 0) };
-                cells[first..=k].iter_mut().for_each(|cell| cell.stretch = stretch);
-                (first, integral) = (k + 1, 0.0);
-            }
-        }
-        let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
-        let steps_per_unit = steps as f64 / (end - start);
-        let mut cell = 0;
-        let guide = (0..=steps).map(|step| {
-            // A hair to the right, so that a jump on a step of the guide needs no second look.
-            let x = start + (step as f64 + 1e-6) / steps_per_unit;
-            cell += cells[cell..cells.len() - 1].iter().take_while(|cell| cell.end <= x).count();
-            cell as u32
-        });
-        let guide = guide.collect();
-        levels.truncate(if members > 1 { levels.len() } else { 0 });
-        Ok(Self { cells, integrals, verdicts, levels, guide, start, end, steps_per_unit })
+        cells.push(Cell::barrier(end, end));
+        verdicts.push(Verdict::Alone);
+        levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
+        let longest = link(&mut cells);
+        let (along, within) = (Along::new(&cells[..cells.len() - 1], start, end), Within::new(&cells, longest));
+        Ok(Self { cells: cells.into(), start, end, along, within, verdicts, levels })
     }
 
     #[inline(always)]
     pub fn covers(&self, x: f64) -> bool {
-        self.start <= x && x < self.end
+        (self.start <= x) & (x < self.end)
     }
 
     pub fn size(&self) -> usize {
-        self.cells.len() + self.levels.len() / 4
+        2 * self.cells.len() + self.levels.len() / 4
     }
 
     #[inline(always)]
@@ -133,35 +220,98 @@ impl Envelope {
         self.levels.get(k * members..(k + 1) * members).unwrap_or_default()
     }
 
+    /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
+    /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
     #[inline(always)]
-    fn locate(&self, x: f64) -> usize {
-        let step = (((x - self.start) * self.steps_per_unit) as i64 as usize).min(self.guide.len() - 1);
-        let k = self.guide[step] as usize;
-        let k = k + usize::from(x >= self.cells[k].end);
-        match self.cells.get(k) {
-            Some(cell) if cell.start <= x && x < cell.end => k,
-            _ => self.cells.partition_point(|cell| cell.end <= x).min(self.cells.len() - 1),
-        }
+    pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
+        let (target, barrier) = self.target(x, self.guess(x), mass);
+        self.land(target, barrier, self.guess_landing(target))
     }
 
-    /// Goes from `x` until the integral of the bound has grown by `mass`.
+    /// Whether there are so few cells, in one stretch, that [`Envelope::scan`] pays.
     #[inline(always)]
-    pub fn advance(&self, x: f64, mass: f64) -> Advance {
-        let k = self.locate(x);
-        let cell = &self.cells[k];
-        let (first, stop) = (cell.stretch.0 as usize, cell.stretch.1 as usize);
-        // The first cell is crossed apart, so that what lies before `x` costs no precision.
-        let beyond = mass - cell.high * (cell.end - x);
-        if stop == 0 {
-            return Advance::Barrier(k);
-        } else if beyond < 0.0 {
-            return Advance::Candidate(x + mass / cell.high, k);
-        }
-        let target = self.integrals[k] + beyond;
-        let k = first + self.integrals[first..stop].partition_point(|&integral| integral <= target);
-        if k == stop {
-            return Advance::Passed(self.cells[stop - 1].end);
-        }
-        Advance::Candidate(self.cells[k].start + (target - self.integrals[k - 1]) / self.cells[k].high, k)
+    pub fn is_short(&self) -> bool {
+        self.cells.len() <= SHORT && self.cells[0].barrier as usize == self.cells.len() - 1
     }
+
+    /// [`Envelope::advance`] in a short envelope, to the last bit, by trying every cell on whole vectors.
+    /// Returns the places and the [`Cell::sure`] of each.
+    #[inline(always)]
+    pub fn scan<const N: usize>(&self, x: &[f64; N], mass: &[f64; N]) -> ([f64; N], [f64; N]) {
+        let (mut target, mut at, mut sure) = ([0.0; N], [0.0; N], [0.0; N]);
+        for &Cell { start, high, before, .. } in &self.cells {
+            for k in 0..N {
+                target[k] = either(start <= x[k], before + high * (x[k] - start), target[k]);
+            }
+        }
+        for k in 0..N {
+            target[k] += mass[k];
+        }
+        for &Cell { start, inverse, before, sure: share, .. } in &self.cells {
+            for k in 0..N {
+                at[k] = either(before <= target[k], start + (target[k] - before) * inverse, at[k]);
+                sure[k] = either(before <= target[k], share, sure[k]);
+            }
+        }
+        (at, sure)
+    }
+
+    /// The cell of `x`, or nearly.
+    #[inline(always)]
+    pub fn guess(&self, x: f64) -> u32 {
+        self.along.get(x - self.start)
+    }
+
+    /// The integral at which a search ends, and the barrier of its stretch.
+    #[inline(always)]
+    pub fn target(&self, x: f64, guess: u32, mass: f64) -> (f64, u32) {
+        let guess = guess as usize;
+        let mut cell = &self.cells[guess + usize::from(x >= self.cells[guess].end)];
+        if !(cell.start <= x && x < cell.end) {
+            cell = &self.cells[self.search(move |cell| cell.end <= x)];
+        }
+        (cell.before + cell.high * (x - cell.start) + mass, cell.barrier)
+    }
+
+    /// The cell in which the integral reaches `target`, or nearly.
+    #[inline(always)]
+    pub fn guess_landing(&self, target: f64) -> u32 {
+        self.within.get(target)
+    }
+
+    #[inline(always)]
+    pub fn land(&self, target: f64, barrier: u32, guess: u32) -> (f64, usize, &Cell) {
+        let guess = guess as usize;
+        let mut k = guess + usize::from(target >= self.cells[guess].after);
+        let mut cell = &self.cells[k];
+        if !(cell.barrier == barrier && cell.before <= target && target < cell.after) {
+            k = self.search(move |cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target));
+            cell = &self.cells[k];
+        }
+        (cell.start + (target - cell.before) * cell.inverse, k, cell)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search(&self, passed: impl Fn(&Cell) -> bool) -> usize {
+        self.cells.partition_point(passed)
+    }
+}
+
+/// Completes the integrals and the barrier of each cell, and returns the stretch with the most cells.
+fn link(cells: &mut [Cell]) -> Range<usize> {
+    let (mut first, mut longest) = (0, 0..0);
+    for stretch in cells.split_inclusive_mut(Cell::is_barrier) {
+        let (end, mut integral) = (first + stretch.len(), 0.0);
+        for cell in stretch {
+            (cell.before, cell.barrier) = (integral, end as u32 - 1);
+            if !cell.is_barrier() {
+                integral += cell.high * (cell.end - cell.start);
+                cell.after = integral;
+            }
+        }
+        longest = if end - first > longest.len() { first..end } else { longest };
+        first = end;
+    }
+    longest
 }
