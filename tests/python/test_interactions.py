@@ -128,6 +128,15 @@ def test_a_bound_follows_traits_that_outgrow_it(method):
     deaths_follow(pl.concat(deaths), lambda a: np.interp(a, *knots), 2.2)
 
 
+def test_a_candidate_sees_the_events_just_before_it():
+    """Enough individuals for batches, in pairs; the first event of a pair takes the rate of both to 0."""
+    event = ibm.swap(ibm.sum(I.x * J.x * (abs(I.y - J.y) < 0.5), others=True, method="random"), set={"x": 0.0})
+    model, people = ibm.Model([event], traits={"x": float, "y": float}), cohort(128, x=1.0, y=np.arange(128) // 2 * 1.0)
+    pairs = [model.simulate(people, until=1, seed=1, replicate=k).events["id"] // 2 for k in range(300)]
+    assert all(run.is_unique().all() for run in pairs)
+    mean_is([len(run) / 64 for run in pairs], 1 - math.exp(-2))
+
+
 def test_a_running_total_forgets_a_huge_term():
     events = [ibm.exit(at=0.5, where=I.x > 9), ibm.death(ibm.sum(J.x), where=(I.x == 0) & (t > 0.5))]
     people = cohort(20_002, x=[1e20, 0.3] + [0.0] * 20_000)
