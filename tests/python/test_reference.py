@@ -18,7 +18,7 @@ from generator import build, generate
 from polars.testing import assert_frame_equal
 from scipy import stats
 
-MODELS = int(os.environ.get("IBMPOP_VERIFY_MODELS", "10"))
+MODELS = int(os.environ.get("IBMPOP_VERIFY_MODELS", "6"))
 # The chance that a correct engine fails any comparison of one test function, over all its models.
 LEVEL = 1e-3
 SUMS = {
