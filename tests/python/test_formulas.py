@@ -49,7 +49,7 @@ def formula(rng, sort="p", depth=4):
 
 @pytest.mark.parametrize("seed", range(FORMULAS))
 def test_deaths_follow_a_random_formula(seed, stop):
-    rng, draw, n = random.Random(seed), np.random.default_rng(seed), 30_000
+    rng, draw, n = random.Random(seed), np.random.default_rng(seed), 80_000
     start, causes = rng.choice([0.0, -1.0, 2020.0]), rng.choice([1, 1, 2, 6])
     texts = [formula(rng, depth=rng.choice([2, 3, 4])) for _ in range(causes)]
     rates = [eval(f"lambda m, I, t: {text}", {"start": start}) for text in texts]
@@ -73,12 +73,12 @@ def test_deaths_follow_a_random_formula(seed, stop):
     people = model.simulate(cohort(n, **columns), start=start, until=start + 2, seed=seed, stop=stop).population
     end = people["death"].fill_null(start + 2).to_numpy()
     lived = end - columns["entry"]
-    times = [columns["entry"] + lived * (k + draw.random(n)) / 8 for k in range(8)]
+    times = [columns["entry"] + lived * (k + draw.random(n)) / 3 for k in range(3)]
     limit = stats.norm.isf(1e-3 / (2 * 2 * FORMULAS * 4 * causes))
     for k, (scale, rate) in enumerate(zip(scales, rates, strict=True)):
         died = (people["cause"] == str(k)).fill_null(False).to_numpy()
         assert values(rate, end)[died].all(), f"a death where the rate is 0: {texts[k]}"
-        due = [scale * values(rate, time) * lived / 8 for time in times]
+        due = [scale * values(rate, time) * lived / 3 for time in times]
         for weight in (
             lambda t: 1,
             lambda t: t - start - 1,
