@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::living::{Lists, Living, NONE};
 use super::sums::{Catalogue, Tallied};
 use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
+use crate::expr::interval::Interval;
 use crate::expr::tape::Evaluator;
 use crate::math::Tally;
 
@@ -38,6 +39,8 @@ struct Total {
     grouping: Option<usize>,
     /// By group; an ungrouped total has `ALL` only.
     tallies: Vec<Tally>,
+    /// Every value that it has had in a group.
+    extent: Interval,
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +75,8 @@ pub struct Census {
     values: Vec<f64>,
     /// How many are in each class.
     pub counts: Vec<u32>,
+    /// While totals are put off: the counts that they stand for. Otherwise empty.
+    tallied: Vec<u32>,
     pub classes: Lists,
     totals: Vec<Total>,
     /// What a member of each class adds to each total that goes by class.
@@ -114,6 +119,7 @@ impl Census {
                 by_class,
                 grouping,
                 tallies: vec![],
+                extent: Interval::EMPTY,
             }
         });
         let totals = totals.collect();
@@ -135,7 +141,7 @@ impl Census {
             |digits: &Vec<(usize, usize)>| digits.iter().fold(1, |all: usize, digit| all.saturating_mul(digit.1));
         let digits = key_nodes.iter().map(digit).collect::<Option<Vec<_>>>().filter(|digits| size(digits) <= 4096);
         let (table, digits) = (vec![NOBODY; digits.as_ref().map_or(0, size)], digits.unwrap_or_default());
-        let (key, numbers, values, counts, classes, weights, changed_groups) = Default::default();
+        let (tallied, key, numbers, values, counts, classes, weights, changed_groups) = Default::default();
         Self {
             key_nodes,
             keys,
@@ -145,6 +151,7 @@ impl Census {
             table,
             values,
             counts,
+            tallied,
             classes,
             totals,
             weights,
@@ -167,7 +174,9 @@ impl Census {
             .flat_map(|roster| &mut roster.lists)
             .chain([&mut self.classes])
             .for_each(|lists| lists.clear(slots));
-        self.totals.iter_mut().for_each(|total| total.tallies = vec![Tally::default(); 2]);
+        self.totals
+            .iter_mut()
+            .for_each(|total| (total.tallies, total.extent) = (vec![Tally::default(); 2], Interval::point(0.0)));
         for groups in &mut self.groups {
             (groups.numbers, groups.readers, groups.of_class) = (Numbering::default(), vec![], vec![[0; 2]]);
         }
@@ -183,26 +192,39 @@ impl Census {
         &self.values[class as usize * self.key_nodes.len()..][..self.key_nodes.len()]
     }
 
+    /// The class of everyone, where there are no keys.
+    #[inline(always)]
+    pub fn only_class(&self) -> Option<u32> {
+        self.key_nodes.is_empty().then_some(ALL)
+    }
+
+    #[inline(always)]
+    fn place(&self, field: impl Fn(usize) -> f64) -> usize {
+        self.digits
+            .iter()
+            .fold(0, |place: usize, &(k, values)| place.wrapping_mul(values).wrapping_add(field(k) as i64 as usize))
+    }
+
+    /// The class of someone with these traits, if the table has it; otherwise `NOBODY`.
+    #[inline(always)]
+    pub fn known_class(&self, field: impl Fn(usize) -> f64) -> u32 {
+        self.table.get(self.place(field)).copied().unwrap_or(NOBODY)
+    }
+
     /// The class of an individual, which is added if it is new.
     #[inline(always)]
     pub fn classify(&mut self, living: &Living, slot: u32) -> u32 {
-        if self.key_nodes.is_empty() {
-            return ALL;
-        }
-        let digit =
-            |place: usize, &(field, values): &(usize, usize)| place * values + living.get(slot, field) as i64 as usize;
-        let place = self.digits.iter().fold(0, digit);
-        match self.table.get(place) {
-            Some(&class) if class != NOBODY => class,
-            _ => self.look_up(living, slot, place),
+        match self.only_class().unwrap_or_else(|| self.known_class(|field| living.get(slot, field))) {
+            NOBODY => self.look_up(living, slot),
+            class => class,
         }
     }
 
-    fn look_up(&mut self, living: &Living, slot: u32, place: usize) -> u32 {
+    fn look_up(&mut self, living: &Living, slot: u32) -> u32 {
         self.keys.run(own(living, slot));
         self.key.clear();
         self.key.extend((0..self.key_nodes.len()).map(|k| (self.keys.value(k) + 0.0).to_bits()));
-        let class = self.class_of_key();
+        let (class, place) = (self.class_of_key(), self.place(|field| living.get(slot, field)));
         if let Some(known) = self.table.get_mut(place) {
             *known = class;
         }
@@ -251,11 +273,12 @@ impl Census {
         if weight != 0.0 {
             let grouping = self.totals[total].grouping;
             let group = self.group(grouping, class, 0);
-            self.totals[total].tallies[group as usize].change(weight, sign);
-            match grouping {
-                None => self.changed = true,
-                Some(grouping) if self.changed_groups.last() == Some(&(grouping, group)) => {}
-                Some(grouping) => self.changed_groups.push((grouping, group)),
+            let Total { tallies, extent, .. } = &mut self.totals[total];
+            tallies[group as usize].change(weight, sign);
+            let Some(grouping) = grouping else { return self.changed = true };
+            *extent = extent.including(tallies[group as usize].value());
+            if self.changed_groups.last() != Some(&(grouping, group)) {
+                self.changed_groups.push((grouping, group));
             }
         }
     }
@@ -264,7 +287,7 @@ impl Census {
     #[inline(always)]
     fn count(&mut self, living: &Living, slot: u32, class: u32, sign: i32) {
         self.counts[class as usize] = self.counts[class as usize].wrapping_add_signed(sign);
-        for k in 0..self.totals.len() {
+        for k in 0..if self.tallied.is_empty() { self.totals.len() } else { 0 } {
             let by_class = self.weights[class as usize * self.totals.len() + k];
             let weight = if self.totals[k].by_class { by_class } else { self.totals[k].weight.at(own(living, slot)) };
             self.tally(k, class, weight, sign);
@@ -275,6 +298,23 @@ impl Census {
     #[inline(always)]
     pub fn weights(&self, class: u32) -> &[f64] {
         &self.weights[class as usize * self.totals.len()..][..self.totals.len()]
+    }
+
+    /// From now on leaves the totals, which must go by class, to [`Census::catch_up`]; or ends that.
+    pub fn put_off(&mut self, puts_off: bool) {
+        self.tallied.clear();
+        self.tallied.extend_from_slice(if puts_off { &self.counts } else { &[] });
+    }
+
+    /// Brings the totals up to date. Returns whether any has changed.
+    pub fn catch_up(&mut self) -> bool {
+        for class in 1..if self.tallied.is_empty() { 0 } else { self.counts.len() } {
+            self.tallied.resize(self.counts.len(), 0);
+            let count = std::mem::replace(&mut self.counts[class], self.tallied[class]);
+            self.set_count(class as u32, count);
+            self.tallied[class] = count;
+        }
+        std::mem::take(&mut self.changed)
     }
 
     /// Sets the size of a class whose members have changed in nothing but its keys.
@@ -331,6 +371,11 @@ impl Census {
     pub fn total(&self, total: u32, class: u32) -> f64 {
         let total = &self.totals[total as usize];
         total.tallies[self.group(total.grouping, class, 1) as usize].value()
+    }
+
+    /// A range that holds a total in every group.
+    pub fn extent(&self, total: u32) -> Interval {
+        self.totals[total as usize].extent
     }
 
     /// The class of the individual in `slot`, or nobody's.

@@ -38,6 +38,8 @@ pub struct Term {
     /// Whether it is a total rate, and so happens to nobody in particular.
     pub nobody: bool,
     pub common: Id,
+    /// `common`, but for the size of the roster from which it `draws`.
+    pub scale: Id,
     pub season: Id,
     pub local: Id,
     /// What bounds `local`: the same, but with a kernel in place of the mean of that kernel.
@@ -51,6 +53,14 @@ pub struct Term {
     /// Whether each individual has a bound, and whether a clock, of their own.
     pub apart: bool,
     pub personal: bool,
+}
+
+impl Term {
+    fn whole(rule: usize, nobody: bool, local: Id) -> Self {
+        let (common, scale, season, draws, adds) = (ONE, ONE, ONE, None, None);
+        let (solitary, apart, personal) = (false, false, false);
+        Self { rule, nobody, common, scale, season, local, bound: local, draws, adds, solitary, apart, personal }
+    }
 }
 
 struct ByInput;
@@ -100,6 +110,8 @@ fn random_sums(graph: &Graph, roots: &[Id]) -> usize {
 pub struct Splitter<'a> {
     pub graph: &'a mut Graph,
     pub catalogue: &'a mut Catalogue,
+    /// Whether candidates come in batches, beside which a personal clock is slow.
+    pub batched: bool,
     pub proves: &'a mut dyn FnMut(&mut Graph, &Catalogue, Id) -> bool,
 }
 
@@ -117,21 +129,7 @@ impl Splitter<'_> {
             root = self.graph.select(anyone, root, ZERO);
         }
         if mode == Mode::Whole {
-            let (common, season, local, bound, draws, adds) = (ONE, ONE, root, root, None, None);
-            let (solitary, apart, personal) = (false, !nobody, false);
-            return Ok(vec![Term {
-                rule,
-                nobody,
-                common,
-                season,
-                local,
-                bound,
-                draws,
-                adds,
-                solitary,
-                apart,
-                personal,
-            }]);
+            return Ok(vec![Term { apart: !nobody, ..Term::whole(rule, nobody, root) }]);
         }
         let root = with_known_traits(self.graph, root);
         let mut products = factor::terms(self.graph, &ByInput, root);
@@ -159,10 +157,15 @@ impl Splitter<'_> {
     }
 
     fn term(&mut self, mut product: Product, (rule, nobody): (usize, bool), mode: Mode) -> Term {
+        let is_own = |id| self.graph.reads_only(id, reads::I | reads::TIME);
+        if mode == Mode::Personal && product.ids().any(is_own) {
+            let local = product.take(is_own).join(self.graph);
+            return Term { common: product.join(self.graph), personal: true, ..Term::whole(rule, nobody, local) };
+        }
         // One sum that is a factor becomes the size of its roster, times its kernel or the mean of that.
         let sums = product.factors.iter().enumerate().filter_map(|(k, id)| Some((k, *self.catalogue.kernels.get(id)?)));
         let linear = sums.min_by_key(|(_, kernel)| kernel.method != Method::Random).map(|(k, kernel)| {
-            let sum = std::mem::replace(&mut product.factors[k], kernel.count);
+            let sum = product.factors.remove(k);
             let alone = !product.ids().any(|id| self.graph.reads(id, reads::SUM));
             let sampled = match kernel.method {
                 Method::Auto => alone && (self.proves)(self.graph, self.catalogue, kernel.weight),
@@ -171,10 +174,19 @@ impl Splitter<'_> {
             (sum, kernel, sampled, alone)
         });
         let graph = &mut *self.graph;
-        let common = product.take(|id| graph.reads(id, reads::TOTAL) && graph.reads_only(id, reads::TOTAL)).join(graph);
-        let separable = linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
-        let (solitary, timed) = (separable && common == ONE, product.ids().any(|id| graph.reads(id, reads::CLOCK)));
-        let personal = separable && mode == Mode::Personal || solitary && (timed || mode == Mode::Apart);
+        let draws = linear.filter(|linear| linear.2).map(|linear| linear.1);
+        let is_common = |graph: &Graph, id| graph.reads(id, reads::TOTAL) && graph.reads_only(id, reads::TOTAL);
+        let mut shared = product.take(|id| is_common(graph, id));
+        let others = shared.join(graph);
+        if let Some((_, Kernel { count, .. }, ..)) = linear {
+            if is_common(graph, count) { &mut shared } else { &mut product }.factors.push(count);
+        }
+        let common = shared.join(graph);
+        let scale = if draws.is_some() { others } else { common };
+        let solitary =
+            common == ONE && linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
+        let timed = product.ids().any(|id| graph.reads(id, reads::CLOCK));
+        let personal = solitary && (timed && !self.batched || mode > Mode::Pooled);
         let season = product
             .take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME))
             .join(graph);
@@ -189,10 +201,9 @@ impl Splitter<'_> {
                 (with(graph, mean), with(graph, term))
             }
         };
-        let draws = linear.filter(|linear| linear.2).map(|linear| linear.1);
         let adds = linear.filter(|linear| !linear.2 && linear.3).map(|linear| (linear.0, linear.1.count));
         let apart = mode > Mode::Pooled && !nobody;
-        Term { rule, nobody, common, season, local, bound, draws, adds, solitary, apart, personal }
+        Term { rule, nobody, common, scale, season, local, bound, draws, adds, solitary, apart, personal }
     }
 }
 
@@ -211,6 +222,6 @@ pub fn vet(model: &Checked) -> Result<()> {
         return Ok(());
     }
     let (graph, catalogue) = (&mut model.graph.clone(), &mut Catalogue::default());
-    let mut splitter = Splitter { graph, catalogue, proves: &mut |_, _, _| false };
+    let mut splitter = Splitter { graph, catalogue, batched: false, proves: &mut |_, _, _| false };
     (0..model.rules.len()).try_for_each(|rule| splitter.terms(model, rule, Mode::Pooled, None).map(drop))
 }
