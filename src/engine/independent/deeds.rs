@@ -203,7 +203,7 @@ impl Deed {
         }
         people.origin.resize(people.len(), job.label_of[self.tag]);
         people.keys.extend(keys[..len].iter().map(|key| key.wrapping_add(batch as u64)));
-        people.traits.iter_mut().enumerate().for_each(|(k, column)| column.extend(values(1 + k)));
+        people.traits.iter_mut().enumerate().for_each(|(k, column)| column.extend(values(1 + k).iter().copied()));
         scene.harvest.count(scene.shared)?;
         pulse.beat(len)
     }

@@ -1,304 +1,261 @@
 //! Candidates in batches, for kernels that are tested on one `J`.
 //!
 //! Candidates do not depend on the state while the bounds hold. So a batch is drawn over a few more
-//! places than each class fills, evaluated on columns, and then committed in order. A candidate whose
-//! individuals have changed in the meantime is evaluated again. The rest of a batch is dropped as soon
-//! as an event outgrows what it was drawn for.
+//! places than each class fills, judged on columns, and then committed in order. A candidate whose
+//! individuals have changed in the meantime is looked at again, and one that points at nobody is
+//! rejected. The rest of a batch is dropped as soon as an event breaks its lease.
+//!
+//! Plain births and deaths are only noted at first, without a branch, and are entered together. The
+//! dead keep their places, as holes, until something is to read the whole population.
 
-use super::census::{Census, NOBODY};
+use super::census::NOBODY;
 use super::course::Course;
+use super::lease::MARKS;
 use super::living::NONE;
+use super::lots::{Batch, MAX_LOTS, SIZE, Verdict};
 use super::plan::Plan;
-use super::pools::Pools;
-use super::world::fill;
+use super::world::Scene;
 use crate::error::Result;
-use crate::expr::column::{Columns, LANES};
-use crate::expr::graph::{BIRTH, Graph, Var, Who, reads};
-use crate::expr::op::Op;
-use crate::expr::tape::Evaluator;
-use crate::random::{below, exponential, uniform};
+use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS};
 
-/// Fewer individuals change too often within a batch, and more pairs of class and term cost too much to lay out.
+/// Fewer individuals change too often within a batch.
 const MIN_LIVING: usize = 96;
-const MAX_LOTS: usize = 32;
-/// Slots that are this far apart share a mark, which only costs a second look.
-const MARKS: usize = 1 << 14;
 
-/// What the batch under way was drawn for, and who has changed since.
-#[derive(Default)]
-pub struct Lease {
-    pub open: bool,
-    outgrown: bool,
-    /// The most members of each class, and of each roster that is drawn from.
-    classes: Vec<u32>,
-    rosters: Vec<(usize, usize)>,
-    /// The largest common factor of each pool.
-    commons: Vec<f64>,
-    /// The slots touched in this batch are marked with its `number`.
-    marks: Option<Box<[u8; MARKS]>>,
-    number: u8,
-}
-
-impl Lease {
-    #[inline(always)]
-    pub fn touch(&mut self, slot: u32) {
-        if let Some(marks) = &mut self.marks {
-            marks[slot as usize % MARKS] = self.number;
-        }
-    }
-
-    /// Notes that a class has gained a member.
-    #[inline(always)]
-    pub fn admit(&mut self, class: u32, census: &Census) {
-        self.outgrown |= self.classes.get(class as usize).is_none_or(|&most| census.counts[class as usize] > most);
-        for &(roster, most) in &self.rosters {
-            self.outgrown |= census.roster(roster, NOBODY).len() > most;
-        }
-    }
-
-    #[inline(always)]
-    fn holds(&self, pools: &Pools) -> bool {
-        let within = pools.pools.iter().zip(&self.commons).all(|(pool, &most)| (0.0..=most).contains(&pool.common));
-        within && !self.outgrown
-    }
-}
-
-/// The candidates of one class and term.
-#[derive(Clone, Copy)]
-struct Lot {
-    class: u32,
-    term: usize,
-    pool: usize,
-    rule: usize,
-    /// The places among which `I` is drawn, and `J`.
-    places: [usize; 2],
-    /// Where its share of the total rate starts.
-    start: f64,
-    /// The bound on season and local factor together.
-    high: f64,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Candidate {
-    time: f64,
-    level: f64,
-    /// Season times local factor; NaN if it must be evaluated at its commit.
-    value: f64,
-    places: [u32; 2],
-    slots: [u32; 2],
-    lot: u32,
-}
-
-pub struct Batch {
-    /// For each term, its season times its local factor, unless they read a sum or a total.
-    columns: Vec<Option<Columns>>,
-    lots: Vec<Lot>,
-    /// Where the share of each lot but the last ends.
-    ends: Vec<f64>,
-    candidates: [Candidate; LANES],
-    /// The candidates of each lot.
-    members: Vec<[u8; LANES]>,
-}
-
-impl Batch {
-    /// None where batches would not pay.
-    pub fn new(graph: &mut Graph, pools: &Pools, census: &Census) -> Option<Box<Self>> {
-        if census.is_grouped() || pools.terms.iter().all(|pooled| pooled.term.draws.is_none()) {
-            return None;
-        }
-        let columns = pools.terms.iter().map(|pooled| {
-            let value = graph.simplified(Op::Mul, [pooled.term.season, pooled.term.local, 0]);
-            (!graph.reads(value, reads::OTHERS)).then(|| Columns::new(Evaluator::new(graph, &[value]).tape(), |_| true))
-        });
-        let (candidates, members) = ([Candidate::default(); LANES], vec![[0; LANES]; MAX_LOTS]);
-        Some(Box::new(Self { columns: columns.collect(), lots: Vec::new(), ends: Vec::new(), candidates, members }))
-    }
+/// The lanes of the births and of the deaths that are noted.
+struct Notes {
+    lanes: [[u8; SIZE]; 2],
+    counts: [usize; 2],
+    /// How many deaths have been entered.
+    buried: usize,
+    /// The slot of each death.
+    holes: [u32; SIZE],
 }
 
 impl Course<'_> {
-    /// Takes batches of candidates, as [`Course::advance`] does one; none if they would not pay now.
+    /// Takes a batch of candidates, as [`Course::advance`] does one; none if that would not pay now.
     pub fn run_batch(&mut self) -> Result<Option<bool>> {
-        if self.plan.world.living.len() < MIN_LIVING || self.plan.world.census.counts.len() > MAX_LOTS {
-            return Ok(None);
-        }
-        let Some(mut batch) = self.plan.batch.take() else { return Ok(None) };
-        let size = (self.plan.world.living.len() / 8).clamp(32, LANES) / 8 * 8;
-        let outcome = self.lay_out(&mut batch, size).map(|total| {
-            self.draw(&mut batch, size, total);
-            self.lease.open = true;
-            let outcome = self.commit(&batch, size);
-            self.lease.open = false;
-            let Plan { world, pools, ranges, .. } = &mut *self.plan;
-            (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
-            outcome
-        });
+        let Plan { world, pools, ranges, lease, batch, lazy, .. } = &mut *self.plan;
+        let living = world.living.len();
+        let size = (4 * living.isqrt()).min(SIZE) / 32 * 32;
+        let pays = living >= MIN_LIVING && world.census.counts.len() <= MAX_LOTS;
+        let lay_out = |batch: &mut Box<Batch>| {
+            lease.renew(&world.census, size, living);
+            batch.lay_out(pools, lease)
+        };
+        let Some(mut batch) = batch.take_if(|batch| pays && Some(batch).is_some_and(lay_out)) else { return Ok(None) };
+        batch.draw((world, pools, ranges), lease, (self.time, size), &mut self.rng);
+        lease.open = true;
+        world.census.put_off(*lazy);
+        let mut notes = Notes { lanes: [[0; SIZE]; 2], counts: [0; 2], buried: 0, holes: [0; SIZE] };
+        let outcome =
+            self.commit(&batch, size, &mut notes).and_then(|more| self.close_ranks(&batch, &mut notes).map(|()| more));
+        let Plan { world, pools, ranges, lease, .. } = &mut *self.plan;
+        lease.open = false;
+        world.census.put_off(false);
+        (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
         self.plan.batch = Some(batch);
-        outcome.transpose()
-    }
-
-    /// Sets the lease and the lots, and returns the rate of candidates.
-    fn lay_out(&mut self, batch: &mut Batch, size: usize) -> Option<f64> {
-        let (Plan { world, pools, .. }, lease) = (&*self.plan, &mut self.lease);
-        let roomy = |count: usize| if count == 0 { 0 } else { count + size / 10 + 3 + count / 256 };
-        lease.classes.clear();
-        lease.classes.extend(world.census.counts.iter().map(|&count| roomy(count as usize) as u32));
-        lease.classes[NOBODY as usize] = 1;
-        lease.rosters.clear();
-        lease.commons.clear();
-        batch.lots.clear();
-        let (mut total, living) = (0.0, world.living.len());
-        for (number, pool) in pools.pools.iter().enumerate() {
-            let roster = |term: usize| {
-                pools.terms[term]
-                    .term
-                    .draws
-                    .map(|kernel| (kernel.roster, world.census.roster(kernel.roster, NOBODY).len()))
-            };
-            let fewest =
-                pool.terms.clone().filter_map(roster).fold(living, |fewest, roster| fewest.min(roster.1)).max(1);
-            let slack = if pool.fixed { 1.0 } else { roomy(fewest) as f64 / fewest as f64 };
-            lease.commons.push(pool.common * slack);
-            for term in pool.terms.clone() {
-                let partners = roster(term).map(|(roster, count)| (roster, roomy(count)));
-                lease.rosters.extend(partners);
-                for (class, &places) in (0..).zip(&lease.classes).filter(|(_, places)| **places > 0) {
-                    let high = pools.bound(class, term).high * pool.season_bound.high;
-                    let weight = f64::from(places) * high * lease.commons[number];
-                    if weight != 0.0 {
-                        let (rule, places) =
-                            (pools.terms[term].term.rule, [places as usize, partners.map_or(0, |roster| roster.1)]);
-                        batch.lots.push(Lot { class, term, pool: number, rule, places, start: total, high });
-                        total += weight;
-                    }
-                }
-            }
-        }
-        batch.ends.clear();
-        batch.ends.extend(batch.lots.iter().skip(1).map(|lot| lot.start));
-        (lease.outgrown, lease.number) = (false, lease.number.wrapping_add(1));
-        let marks = lease.marks.get_or_insert_with(|| Box::new([0; MARKS]));
-        if lease.number == 0 {
-            marks.fill(0);
-            lease.number = 1;
-        }
-        (total > 0.0 && total.is_finite() && batch.lots.len() <= MAX_LOTS && lease.holds(pools)).then_some(total)
-    }
-
-    /// Draws the candidates, and evaluates them in the present state.
-    fn draw(&mut self, batch: &mut Batch, size: usize, total: f64) {
-        let (mut rng, mut time, gap) = (self.rng.clone(), self.time, total.recip());
-        let mut counts = [0; MAX_LOTS];
-        for (k, candidate) in batch.candidates[..size].iter_mut().enumerate() {
-            time += exponential(&mut rng) * gap;
-            let level = uniform(&mut rng) * total;
-            let lot = batch.ends.iter().map(|&end| usize::from(end <= level)).sum::<usize>() % MAX_LOTS;
-            (candidate.time, candidate.level, candidate.lot) = (time, level, lot as u32);
-            batch.members[lot][counts[lot] % LANES] = k as u8;
-            counts[lot] += 1;
-        }
-        let Plan { world, pools, .. } = &*self.plan;
-        let (mut slots, mut times, mut doubts) = ([[0; LANES]; 2], [0.0; LANES], [1.0; LANES]);
-        for ((lot, members), count) in batch.lots.iter().zip(&batch.members).zip(counts).filter(|lot| lot.1 > 0) {
-            let (members, draws) = (&members[..count], pools.terms[lot.term].term.draws);
-            let own = if lot.class == NOBODY { &[NONE][..] } else { world.census.classes.members(lot.class) };
-            let roster = draws.map_or(&[][..], |kernel| world.census.roster(kernel.roster, lot.class));
-            let (others, share) = (draws.is_some_and(|kernel| kernel.others), (lot.places[0] as f64).recip());
-            for (lane, &k) in members.iter().enumerate() {
-                let candidate = &mut batch.candidates[usize::from(k) % LANES];
-                let first = below(&mut rng, lot.places[0]);
-                let (i, mut beyond) = (own[first.min(own.len() - 1)], first >= own.len());
-                let (mut second, mut j) = (0, i);
-                if let Some(last) = roster.len().checked_sub(1) {
-                    second = below(&mut rng, lot.places[1]);
-                    j = roster[second.min(last)];
-                    beyond |= (second > last) | (others & (i == j));
-                }
-                (candidate.places, candidate.slots) = ([first as u32, second as u32], [i, j]);
-                candidate.level = (candidate.level - lot.start) * share;
-                (slots[0][lane], slots[1][lane], times[lane]) = (i, j, candidate.time);
-                doubts[lane] = if beyond { f64::NAN } else { 1.0 };
-            }
-            let Some(columns) = batch.columns[lot.term].as_mut().filter(|_| draws.is_none() || !roster.is_empty())
-            else {
-                members.iter().for_each(|&k| batch.candidates[usize::from(k) % LANES].value = f64::NAN);
-                continue;
-            };
-            columns.run(
-                count,
-                #[inline(always)]
-                |var, out| match var {
-                    Var::Field(who, field) => {
-                        let values = &world.living.fields[field as usize];
-                        fill(out, &slots[usize::from(who == Who::J)], |slot| values[slot as usize]);
-                    }
-                    Var::Age(who) => {
-                        let births = &world.living.fields[BIRTH];
-                        fill(out, &slots[usize::from(who == Who::J)], |slot| births[slot as usize]);
-                        out.iter_mut().zip(&times).for_each(|(age, time)| *age = time - *age);
-                    }
-                    _ => fill(out, &times, |time| time),
-                },
-            );
-            for ((&k, &value), &doubt) in members.iter().zip(columns.output(0)).zip(&doubts) {
-                let value = if (0.0..=lot.high).contains(&value) { value * doubt } else { f64::NAN };
-                batch.candidates[usize::from(k) % LANES].value = value;
-            }
-        }
-        self.rng = rng;
+        outcome.map(Some)
     }
 
     /// Takes the candidates in order. Returns false if one falls past the window.
-    fn commit(&mut self, batch: &Batch, size: usize) -> Result<bool> {
-        let (start, mut boundary, mut taken, mut more) = (self.time, self.boundary(), 0, true);
-        'candidates: for candidate in &batch.candidates[..size] {
-            while !(candidate.time <= boundary) {
-                more = self.agenda.next_time() <= self.plan.pools.window.1;
-                if !more {
-                    break 'candidates;
+    fn commit(&mut self, batch: &Batch, size: usize, notes: &mut Notes) -> Result<bool> {
+        let (start, order, times) = (self.time, &batch.order[..size], &batch.candidates.times);
+        let (mut taken, mut more, mut limit, mut end) = (0, true, f64::NAN, 0);
+        while taken < size && self.may_go_on() {
+            let boundary = self.boundary().min(self.series.next);
+            if boundary != limit {
+                (limit, end) =
+                    (boundary, order.partition_point(|&lane| times[usize::from(lane)] <= boundary).max(taken));
+            }
+            let [up, down] = self.plan.lease.budget(&self.plan.world.census);
+            let sifted = self.sift(batch, &order[taken..end], [up, down], notes);
+            taken += sifted;
+            if sifted > 0 {
+                self.time = times[usize::from(order[taken - 1])];
+            }
+            let Some(&lane) = order.get(taken) else { break };
+            if notes.counts[0] >= up || notes.counts[1] >= down {
+                self.close_ranks(batch, notes)?;
+                if self.plan.lease.budget(&self.plan.world.census).contains(&0) {
+                    break;
                 }
-                self.take_item()?;
-                if !self.may_go_on() {
-                    break 'candidates;
-                }
-                boundary = self.boundary();
-            }
-            let lot = &batch.lots[candidate.lot as usize];
-            (self.time, taken) = (candidate.time, taken + 1);
-            self.counts.proposed[lot.rule] += 1;
-            let touched = |slot: u32| {
-                self.lease.marks.as_ref().is_some_and(|marks| marks[slot as usize % MARKS] == self.lease.number)
-            };
-            let stale = touched(candidate.slots[0]) | touched(candidate.slots[1]);
-            let value = if stale { f64::NAN } else { candidate.value * self.plan.pools.pools[lot.pool].common };
-            if candidate.level >= value {
-                continue;
-            }
-            let accepted = if value.is_nan() { self.look_again(lot, candidate)? } else { Some(candidate.slots[0]) };
-            if let Some(i) = accepted {
-                self.happen(lot.rule, i)?;
-            }
-            if !self.may_go_on() {
+            } else if taken < end {
+                (self.time, taken) = (times[usize::from(lane)], taken + 1);
+                self.look_again(batch, lane, notes)?;
+            } else if self.series.next < self.boundary() {
+                self.observe_within(batch, times[usize::from(lane)].min(self.boundary()), notes)?;
+            } else if self.agenda.next_time() <= self.plan.pools.window.1 {
+                self.take_item_within(batch, notes)?;
+            } else {
+                more = false;
                 break;
             }
-            boundary = self.boundary();
         }
-        if more && taken < size / 4 {
+        batch.lots.iter().for_each(|lot| self.counts.proposed[lot.rule] += lot.lanes.len() as u64);
+        let rule = |lane: u8| batch.lots[usize::from(batch.candidates.lots[usize::from(lane)])].rule;
+        order[taken..].iter().for_each(|&lane| self.counts.proposed[rule(lane)] -= 1);
+        if more && taken < size / 8 {
             self.rest = 64;
         }
         self.upkeep.left -= taken as isize;
-        (0..if self.time > start { 1 } else { taken }).try_for_each(|_| self.stall.check(start, self.time))?;
-        self.pulse.beat(taken).map(|()| more)
+        self.pass(start, taken).map(|()| more)
+    }
+
+    /// Notes plain births and deaths up to the first candidate that is neither that nor rejected, or
+    /// until the `budget` of either is spent. Returns how many candidates it took.
+    #[inline(never)]
+    fn sift(&mut self, batch: &Batch, order: &[u8], budget: [usize; 2], notes: &mut Notes) -> usize {
+        let (marks, number, candidates) = (&mut *self.plan.lease.marks, self.plan.lease.number, &batch.candidates);
+        let ([mut births, mut deaths], mut taken) = (notes.counts, 0);
+        for &lane in order {
+            let [i, j] = [0, 1].map(|who| candidates.slots[who][usize::from(lane)] as usize % MARKS);
+            let verdict = candidates.verdicts[usize::from(lane)];
+            if marks[i] == number
+                || marks[j] == number
+                || verdict > Verdict::Death
+                || births >= budget[0]
+                || deaths >= budget[1]
+            {
+                break;
+            }
+            marks[std::hint::select_unpredictable(verdict == Verdict::Death, i, MARKS)] = number;
+            (notes.lanes[0][births % SIZE], notes.lanes[1][deaths % SIZE]) = (lane, lane);
+            (births, deaths, taken) = (births + (verdict as usize & 1), deaths + (verdict as usize >> 1), taken + 1);
+        }
+        notes.counts = [births, deaths];
+        taken
     }
 
     #[inline(always)]
-    fn may_go_on(&self) -> bool {
-        !self.stopped && !self.upkeep.is_urgent() && self.lease.holds(&self.plan.pools)
+    fn may_go_on(&mut self) -> bool {
+        if !self.plan.lazy {
+            self.plan.lease.follow(&self.plan.world.census);
+        }
+        !(self.stopped | self.upkeep.is_urgent() | self.plan.lease.broken)
     }
 
-    /// Whoever is at a candidate's place now, if it is accepted.
-    fn look_again(&mut self, lot: &Lot, candidate: &Candidate) -> Result<Option<u32>> {
-        let members = if lot.class == NOBODY { &[NONE][..] } else { self.plan.world.census.classes.members(lot.class) };
-        let Some(&i) = members.get(candidate.places[0] as usize) else { return Ok(None) };
-        Ok(self.test(lot.class, lot.term, (i, candidate.places[1]), candidate.level)?.then_some(i))
+    /// Enters the births and deaths that are noted. Nobody changes place.
+    #[inline(never)]
+    fn enter(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
+        let (Plan { world, updates, .. }, people, candidates) =
+            (&mut *self.plan, &mut self.history.people, &batch.candidates);
+        let rule = |lane: usize| batch.lots[usize::from(candidates.lots[lane])].rule;
+        let born = &notes.lanes[0][..std::mem::take(&mut notes.counts[0])];
+        let (lanes, first) = (|| born.iter().map(|&lane| usize::from(lane)), people.len());
+        let parents =
+            lanes().map(|lane| people.ids.get(world.living.rows[candidates.slots[0][lane] as usize] as usize));
+        people.parent.extend(parents);
+        people.birth.extend(lanes().map(|lane| candidates.times[lane]));
+        people.death.resize(first + born.len(), f64::NAN);
+        people.cause.resize(first + born.len(), 0);
+        people.origin.extend(lanes().map(|lane| {
+            self.counts.accepted[rule(lane)] += 1;
+            self.job.label_of[rule(lane)]
+        }));
+        for (column, values) in people.traits.iter_mut().zip(&candidates.children) {
+            column.extend(lanes().map(|lane| values[lane]));
+        }
+        let mut slots = [0; SIZE];
+        world.living.add_all(first as u32, &mut slots[..born.len()]);
+        for (field, column) in world.living.fields.iter_mut().enumerate().filter(|(_, column)| !column.is_empty()) {
+            let (column, places) = (&mut column[..], slots.iter().map(|&slot| slot as usize));
+            match field {
+                BIRTH | ENTRY => places.zip(lanes()).for_each(|(slot, lane)| column[slot] = candidates.times[lane]),
+                ID => places.zip(first..people.len()).for_each(|(slot, row)| column[slot] = people.ids.get(row) as f64),
+                _ => {
+                    let values = &candidates.children[field - TRAITS];
+                    places.zip(lanes()).for_each(|(slot, lane)| column[slot] = values[lane]);
+                }
+            }
+        }
+        slots
+            .iter()
+            .zip(lanes())
+            .for_each(|(&slot, lane)| world.census.enroll(&world.living, slot, candidates.classes[lane]));
+
+        for k in std::mem::replace(&mut notes.buried, notes.counts[1])..notes.counts[1] {
+            let lane = usize::from(notes.lanes[1][k % SIZE]);
+            let slot = candidates.slots[0][lane];
+            if *updates {
+                world.living.write_back(slot, people);
+            }
+            let row = std::mem::replace(&mut world.living.rows[slot as usize], NONE) as usize;
+            (people.death[row], people.cause[row]) = (candidates.times[lane], self.job.label_of[rule(lane)]);
+            self.counts.accepted[rule(lane)] += 1;
+            self.agenda.cancel(slot);
+            notes.holes[k % SIZE] = slot;
+        }
+        self.check_room(self.plan.world.living.len() - notes.buried, 0)
+    }
+
+    /// Enters all that is noted and fills the holes, so that the state is whole.
+    #[inline(never)]
+    fn close_ranks(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
+        self.enter(batch, notes)?;
+        let Plan { world, pools, lease, .. } = &mut *self.plan;
+        for &slot in &notes.holes[..notes.buried] {
+            world.census.discharge(&world.living, slot, |moved| lease.touch(moved));
+            world.living.remove(slot);
+        }
+        (notes.counts[1], notes.buried) = (0, 0);
+        if world.census.catch_up() {
+            pools.recount(&world.census);
+        }
+        Ok(())
+    }
+
+    /// Records what is observed before `time`. The holes stay, for the places must not depend on what is observed.
+    #[cold]
+    fn observe_within(&mut self, batch: &Batch, time: f64, notes: &mut Notes) -> Result<()> {
+        self.enter(batch, notes)?;
+        self.series.record_before(
+            self.plan,
+            (&self.history.people, &notes.holes[..notes.buried]),
+            time,
+            &mut self.pulse,
+        )
+    }
+
+    fn take_item_within(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
+        if self.agenda.is_about_age() {
+            self.enter(batch, notes)?
+        } else {
+            self.close_ranks(batch, notes)?
+        }
+        self.take_item()
+    }
+
+    /// Takes a candidate by the general path, with whoever is at its places now.
+    #[inline(never)]
+    fn look_again(&mut self, batch: &Batch, lane: u8, notes: &mut Notes) -> Result<()> {
+        let (candidates, lane) = (&batch.candidates, usize::from(lane));
+        let lot = &batch.lots[usize::from(candidates.lots[lane])];
+        let draws = self.plan.pools.terms[lot.term].term.draws;
+        let members = |plan: &'_ Plan, who: usize| -> (usize, Option<u32>) {
+            let members = match draws.filter(|_| who == 1) {
+                Some(kernel) => plan.world.census.roster(kernel.roster, lot.class),
+                None if lot.class == NOBODY || who == 1 => &[NONE],
+                None => plan.world.census.classes.members(lot.class),
+            };
+            (members.len(), members.get(candidates.places[who][lane] as usize).copied())
+        };
+        if (0..2).any(|who| candidates.places[who][lane] as usize >= members(self.plan, who).0 + notes.counts[0]) {
+            return Ok(());
+        }
+        self.enter(batch, notes)?;
+        let is_there = |&slot: &u32| slot == NONE || self.plan.world.living.rows[slot as usize] != NONE;
+        let [Some(i), Some(j)] = [0, 1].map(|who| members(self.plan, who).1.filter(is_there)) else { return Ok(()) };
+        if !lot.own {
+            self.close_ranks(batch, notes)?;
+        } else if self.plan.world.census.catch_up() {
+            self.plan.pools.recount(&self.plan.world.census);
+        }
+        let level = candidates.levels[lane] * members(self.plan, 1).0 as f64;
+        if !self.test(lot.class, lot.term, Scene { j, ..Scene::new(i, self.time) }, level)? {
+            return Ok(());
+        } else if lot.deed == Verdict::Accepted {
+            self.close_ranks(batch, notes)?;
+        }
+        self.happen_with(lot.rule, i, candidates.key(lane))
     }
 }

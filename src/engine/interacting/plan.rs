@@ -1,10 +1,11 @@
 //! All that follows from a model and the way in which each of its rates is taken apart.
 
-use super::batch::Batch;
 use super::census::Census;
 use super::clocks::Clocks;
+use super::flows::{Flows, companions};
+use super::lease::Lease;
 use super::living::Living;
-use super::moves::Moves;
+use super::lots::Batch;
 use super::picker::Picker;
 use super::pools::{Pools, key_fields};
 use super::ranges::{Assumptions, Ranges};
@@ -44,8 +45,11 @@ pub struct Plan {
     pub timing: Vec<bool>,
     /// Whether any rule changes a trait.
     pub updates: bool,
+    /// Whether the totals follow from the sizes of the classes, and nothing but common factors waits for them.
+    pub lazy: bool,
     pub batch: Option<Box<Batch>>,
-    pub moves: Option<Box<Moves>>,
+    pub lease: Lease,
+    pub flows: Option<Box<Flows>>,
 }
 
 impl Plan {
@@ -54,8 +58,8 @@ impl Plan {
         let model = &*job.model;
         let (mut graph, mut catalogue) = (model.graph.clone(), Catalogue::default());
         let (mut ranges, mut assumptions) = (Ranges::new(&graph, job.span), Assumptions::default());
-        let (mut actions, mut terms) = (Vec::new(), Vec::new());
-        for (number, rule) in model.rules.iter().enumerate() {
+        let mut actions = Vec::new();
+        for rule in &model.rules {
             let (graph, catalogue) = (&mut graph, &mut catalogue);
             let effect = Effect::new(model, rule, |roots| {
                 let roots: Vec<Id> = roots.iter().map(|&root| catalogue.rewrite(graph, root, false)).collect();
@@ -71,12 +75,21 @@ impl Plan {
                 ranges.track(graph, &[picker.kernel.weight], &living);
                 picker
             });
+            actions.push(Action { effect, subject, partner });
+        }
+        let mut split = |batched| {
             let proves = &mut |graph: &mut Graph, catalogue: &Catalogue, root| {
                 assumptions.assume(graph, catalogue, root, &mut ranges, &living)
             };
-            let audience = subject.as_ref().map(|subject| subject.kernel.count);
-            terms.extend(Splitter { graph, catalogue, proves }.terms(model, number, modes[number], audience)?);
-            actions.push(Action { effect, subject, partner });
+            let mut splitter = Splitter { graph: &mut graph, catalogue: &mut catalogue, batched, proves };
+            let terms = actions.iter().zip(&modes).enumerate().map(|(rule, (action, &mode))| {
+                splitter.terms(model, rule, mode, action.subject.as_ref().map(|subject| subject.kernel.count))
+            });
+            terms.collect::<Result<Vec<_>>>().map(|terms| terms.concat())
+        };
+        let mut terms = split(false)?;
+        if terms.iter().any(|term| term.draws.is_some()) && terms.iter().any(|term| term.personal) {
+            terms = split(true)?;
         }
         let stop = model.stop.map(|stop| {
             let stop = catalogue.rewrite(&mut graph, stop, false);
@@ -85,11 +98,13 @@ impl Plan {
         });
 
         let (personal, pooled): (Vec<_>, Vec<_>) = terms.into_iter().partition(|term| term.personal);
-        let keys = key_fields(&graph, &pooled);
+        let mut keys = key_fields(&graph, &pooled);
+        keys.extend(companions(model, &keys));
         let census = Census::new(&mut graph, &catalogue, keys);
         let (pools, bounds) = Pools::new(&mut graph, &catalogue, &census, pooled, model.age_max);
         ranges.track(&graph, &bounds, &living);
-        let clocks = Clocks::all(&mut graph, job, personal);
+        let clocks =
+            Clocks::all(&mut graph, &catalogue, job, personal, |graph, root| ranges.track(graph, &[root], &living));
 
         let (mut scheduled, mut timing) = (Vec::new(), vec![false; living.fields.len()]);
         for (number, rule) in model.rules.iter().enumerate().filter(|(_, rule)| !rule.is_entry()) {
@@ -102,7 +117,11 @@ impl Plan {
         let sums = FullSums::new(&mut graph, &catalogue);
         let (world, updates) =
             (World { living, census, age_max: model.age_max }, model.rules.iter().any(|rule| !rule.updates.is_empty()));
-        let (batch, moves) = (Batch::new(&mut graph, &pools, &world.census), None);
+        let counted = world.census.goes_by_class() && !world.census.is_grouped() && !pools.has_brackets();
+        let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
+        let (lazy, moves) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
+        let bulk = [lazy && clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty(), lazy];
+        let (batch, lease, flows) = (Batch::new(model, &mut graph, &pools, &world.census, bulk), Lease::new(), None);
         let mut plan = Self {
             modes,
             graph,
@@ -117,10 +136,12 @@ impl Plan {
             scheduled,
             timing,
             updates,
+            lazy,
             batch,
-            moves,
+            lease,
+            flows,
         };
-        plan.moves = Moves::new(model, &plan, &catalogue);
+        plan.flows = Flows::new(model, &mut plan, &catalogue).filter(|_| moves);
         Ok(plan)
     }
 }

@@ -1,5 +1,7 @@
 //! The values that the living hold, from which bounds and signs follow.
 
+use std::hint::select_unpredictable;
+
 use super::living::{Living, NONE};
 use super::sums::Catalogue;
 use crate::engine::hazard::Span;
@@ -11,6 +13,9 @@ use crate::math;
 
 /// After this many widenings a range is padded, so that a drifting trait does not renew the bounds at each event.
 const PATIENCE: u32 = 16;
+
+/// An input that is 1, give or take the rounding of a long sum.
+pub const SLACK: Var = Var::Slot(u32::MAX - 2);
 
 #[derive(Clone, Debug)]
 pub struct Ranges {
@@ -48,8 +53,13 @@ impl Ranges {
     }
 
     fn measure(&mut self, field: usize, living: &Living) {
-        let values = living.fields[field].iter().zip(&living.rows);
-        let range = Interval::of(values.filter(|(_, row)| **row != NONE).map(|(value, _)| *value));
+        // A free slot stands for the first who lives, so that the loop needs no branch.
+        let (values, rows) = (&living.fields[field], &living.rows);
+        let range = living.slots().next().map_or(Interval::EMPTY, |first| {
+            let slots =
+                rows.iter().enumerate().map(|(slot, &row)| select_unpredictable(row == NONE, first as usize, slot));
+            Interval::of(slots.map(|slot| values[slot]))
+        });
         self.ranges[field] = if field == BIRTH || field == ENTRY { range.including(f64::INFINITY) } else { range };
     }
 
@@ -86,6 +96,16 @@ impl Ranges {
         self.ranges[field] = new.including(if far * value > 0.0 { far } else { value });
     }
 
+    /// The values of a trait that would widen no range.
+    pub fn admitted(&self, field: usize) -> Interval {
+        if self.tracked.contains(&field) { self.ranges[field] } else { Interval::ALL }
+    }
+
+    /// The length of the run, or 1 if it has none.
+    pub fn horizon(&self) -> f64 {
+        if self.span.until > self.span.start { self.span.until - self.span.start } else { 1.0 }
+    }
+
     /// The ages between two times of someone born at `birth`.
     pub fn age(&self, birth: f64, (from, to): (f64, f64)) -> Interval {
         let [young, old] =
@@ -105,6 +125,7 @@ impl Ranges {
             Var::Age(_) if self.span.age_max.is_finite() => Interval::new(0.0, self.span.age_max),
             Var::Age(_) => Interval::new(0.0, (to - self.ranges[BIRTH].lo).max(0.0) * (1.0 + 1e-12)),
             Var::Time => Interval::new(from, to),
+            SLACK => Interval::new(1.0 - 1e-10, 1.0 + 1e-10),
             _ => Interval::new(0.0, 1.0),
         }
     }
