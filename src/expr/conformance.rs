@@ -189,9 +189,9 @@ proptest! {
             evaluator.bound(|var| inputs[slot(var)].range);
             for pick in &picks {
                 evaluator.run(|var| *pick[slot(var)].get(&inputs[slot(var)].points));
-                for k in 0..roots.len() {
+                for (k, &root) in roots.iter().enumerate() {
                     let (value, range) = (evaluator.value(k), evaluator.range(k));
-                    prop_assert!(range.contains(value), "{:?} = {value:e} is outside {range:?}", graph.node(roots[k]));
+                    prop_assert!(range.contains(value), "{:?} = {value:e} is outside {range:?}", graph.node(root));
                 }
             }
         }

@@ -98,7 +98,10 @@ impl PyExpr {
             _ => false,
         };
         let mut fixed = true;
-        let walked = self.0.fold(&mut Default::default(), |node, _| Ok(fixed &= !varies(node.kind())));
+        let walked = self.0.fold(&mut Default::default(), |node, _| {
+            fixed &= !varies(node.kind());
+            Ok(())
+        });
         fixed && walked.is_ok()
     }
 
