@@ -4,9 +4,14 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering};
 
 const LARGE: usize = 1 << 20;
 const HUGE_PAGE: usize = 2 << 20;
+
+/// Freed blocks of one huge page. Clearing new ones would take a tenth of each in a series of middling runs.
+/// They are held without a lock, which a forked child could find taken.
+static SPARE: [AtomicPtr<u8>; 16] = [const { AtomicPtr::new(null_mut()) }; 16];
 
 struct HugePages;
 
@@ -40,12 +45,25 @@ fn map(size: usize) -> *mut u8 {
     }
 }
 
+/// A spare block, or else a new one.
+fn reuse(size: usize) -> *mut u8 {
+    let mut spares =
+        SPARE.iter().take_while(|_| size <= HUGE_PAGE).map(|slot| slot.swap(null_mut(), Ordering::Acquire));
+    spares.find(|block| !block.is_null()).unwrap_or_else(|| map(size))
+}
+
+/// Whether a block has been taken as a spare.
+fn keep(block: *mut u8, size: usize) -> bool {
+    let fill = |slot: &AtomicPtr<u8>| slot.compare_exchange(null_mut(), block, Ordering::Release, Ordering::Relaxed);
+    size <= HUGE_PAGE && SPARE.iter().any(|slot| fill(slot).is_ok())
+}
+
 // SAFETY: a block's layout tells whether it is a mapping of its own, and how long. Any other goes to the system
 // allocator with the caller's own arguments. A mapping is aligned to a page.
 unsafe impl GlobalAlloc for HugePages {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as above.
-        if is_large(layout.size(), layout.align()) { map(layout.size()) } else { unsafe { System.alloc(layout) } }
+        if is_large(layout.size(), layout.align()) { reuse(layout.size()) } else { unsafe { System.alloc(layout) } }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
@@ -80,10 +98,10 @@ unsafe impl GlobalAlloc for HugePages {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: as above.
         unsafe {
-            if is_large(layout.size(), layout.align()) {
-                libc::munmap(block.cast(), length(layout.size()));
-            } else {
+            if !is_large(layout.size(), layout.align()) {
                 System.dealloc(block, layout);
+            } else if !keep(block, layout.size()) {
+                libc::munmap(block.cast(), length(layout.size()));
             }
         }
     }

@@ -102,8 +102,9 @@ impl PyRun {
     fn population<'py>(owner: &Bound<'py, Self>) -> Vec<Taken<'py>> {
         let (py, history) = (owner.py(), &owner.get().0.history);
         let (people, owner) = (&history.people, owner.as_any());
-        let (mut ids, (names, codes)) = (vec![0; people.len()], history.names());
-        people.ids.read(0, &mut ids, |id| id);
+        let (mut ids, (names, codes)) = (Vec::with_capacity(people.len()), history.names());
+        ids.extend_from_slice(&people.ids.listed);
+        ids.extend((ids.len() as i64..people.len() as i64).map(|row| people.ids.offset.wrapping_add(row)));
         let causes = codes.into_iter().map(|code| names.get(code as usize).cloned()).collect();
         // SAFETY: the class is frozen, so nothing changes or moves the history while `owner` lives.
         unsafe {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
+use super::guides::{Along, Outline, Within};
 use super::lanes::either;
 use crate::engine::control::Pulse;
 use crate::error::Result;
@@ -29,8 +30,8 @@ pub struct Cell {
     /// One over `high`; 0 for a barrier.
     inverse: f64,
     /// The integral of `high` from the start of the stretch to the cell's start and to its end.
-    before: f64,
-    after: f64,
+    pub before: f64,
+    pub after: f64,
     /// The cell that ends the stretch.
     barrier: u32,
 }
@@ -40,76 +41,15 @@ impl Cell {
         Self { start, end, high: 0.0, sure: 0.0, inverse: 0.0, before: 0.0, after: f64::INFINITY, barrier: 0 }
     }
 
+    /// The integral of the stretch up to `x`, in this cell.
+    #[inline(always)]
+    pub fn integral(&self, x: f64) -> f64 {
+        self.before + self.high * (x - self.start)
+    }
+
     #[inline(always)]
     pub fn is_barrier(&self) -> bool {
         self.after == f64::INFINITY
-    }
-}
-
-/// For each of some increasing values, the first of `cells` that it has not `passed`. Any value up to the next
-/// nearly always lies in that cell or the one after.
-fn guide(cells: Range<usize>, values: impl Iterator<Item = f64>, passed: impl Fn(usize, f64) -> bool) -> Box<[u32]> {
-    let mut cell = cells.start;
-    let guide = values.map(|value| {
-        cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
-        cell as u32
-    });
-    guide.collect()
-}
-
-/// A guide to the cells by the clock, in equal steps.
-#[derive(Clone, Debug)]
-struct Along {
-    cells: Box<[u32]>,
-    steps_per_unit: f64,
-}
-
-impl Along {
-    fn new(cells: &[Cell], start: f64, end: f64) -> Self {
-        let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
-        let steps_per_unit = (steps as f64 / (end - start)).min(f64::MAX);
-        // A hair to the right, so that a jump on a step of the guide needs no second look.
-        let values = (0..=steps).map(|step| start + (step as f64 + 1e-6) / steps_per_unit);
-        Self { cells: guide(0..cells.len(), values, |k, x| cells[k].end <= x), steps_per_unit }
-    }
-
-    #[inline(always)]
-    fn get(&self, from_start: f64) -> u32 {
-        // With 2^32 added, the whole part is in these bits, which is cheaper than a cast.
-        let step = ((from_start * self.steps_per_unit + 4_294_967_296.0).to_bits() >> 20) as u32;
-        self.cells.get(step as usize).copied().unwrap_or(0)
-    }
-}
-
-/// A guide to the cells of one stretch by the leading bits of the integral, which in a life table spans many
-/// powers of two.
-#[derive(Clone, Debug)]
-struct Within {
-    cells: Box<[u32]>,
-    least: f64,
-    most: f64,
-    dropped_bits: u32,
-}
-
-impl Within {
-    fn new(cells: &[Cell], stretch: Range<usize>) -> Self {
-        let own = &cells[stretch.clone()];
-        let total = own[own.len() - 1].before.max(f64::MIN_POSITIVE);
-        let first = own.iter().map(|cell| cell.before).find(|&before| before > 0.0).unwrap_or(total);
-        let least = (first / 2.0).max(own[own.len() / 2].before / 1024.0).max(total * 1e-18);
-        let binades = 2 + ((total.to_bits() - least.to_bits()) >> 52) as usize;
-        let dropped_bits = 52 - (12 * own.len() / binades).clamp(1, 1024).ilog2();
-        let steps = least.to_bits() >> dropped_bits..=(total.to_bits() >> dropped_bits) + 1;
-        let value = |step: u64| f64::from_bits(step << dropped_bits);
-        let (least, most) = (value(*steps.start()), value(*steps.end()));
-        Self { cells: guide(stretch, steps.map(value), |k, sum| cells[k].after <= sum), least, most, dropped_bits }
-    }
-
-    #[inline(always)]
-    fn get(&self, integral: f64) -> u32 {
-        let integral = if integral > self.least { integral } else { self.least };
-        let integral = if integral < self.most { integral } else { self.most };
-        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize]
     }
 }
 
@@ -121,6 +61,7 @@ pub struct Envelope {
     along: Along,
     /// For the stretch with the most cells.
     within: Within,
+    outline: Outline,
     /// Why each barrier of some width is one.
     pub verdicts: Vec<Verdict>,
     /// Where there are several members, for each cell and member: the level under which that member
@@ -196,8 +137,9 @@ impl Envelope {
         verdicts.push(Verdict::Alone);
         levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
         let longest = link(&mut cells);
+        let outline = Outline::new(&cells[longest.clone()], start, end);
         let (along, within) = (Along::new(&cells[..cells.len() - 1], start, end), Within::new(&cells, longest));
-        Ok(Self { cells: cells.into(), start, end, along, within, verdicts, levels })
+        Ok(Self { cells: cells.into(), start, end, along, within, outline, verdicts, levels })
     }
 
     #[inline(always)]
@@ -206,7 +148,7 @@ impl Envelope {
     }
 
     pub fn size(&self) -> usize {
-        2 * self.cells.len() + self.levels.len() / 4
+        2 * self.cells.len() + self.levels.len() / 4 + 16
     }
 
     #[inline(always)]
@@ -256,6 +198,12 @@ impl Envelope {
         (at, sure)
     }
 
+    /// Whether [`Envelope::advance`] from `x` would surely come to rest at or after `end`.
+    #[inline(always)]
+    pub fn passes(&self, x: f64, end: f64, mass: f64) -> bool {
+        self.outline.falls_short(x - self.start, end - self.start, mass)
+    }
+
     /// The cell of `x`, or nearly.
     #[inline(always)]
     pub fn guess(&self, x: f64) -> u32 {
@@ -270,7 +218,7 @@ impl Envelope {
         if !(cell.start <= x && x < cell.end) {
             cell = &self.cells[self.search(move |cell| cell.end <= x)];
         }
-        (cell.before + cell.high * (x - cell.start) + mass, cell.barrier)
+        (cell.integral(x) + mass, cell.barrier)
     }
 
     /// The cell in which the integral reaches `target`, or nearly.
@@ -314,4 +262,54 @@ fn link(cells: &mut [Cell]) -> Range<usize> {
         first = end;
     }
     longest
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::super::channel::{Rate, channels};
+    use super::super::shape::Span;
+    use super::*;
+    use crate::engine::control::Control;
+    use crate::model::event::When;
+    use crate::{Event, I, Model, curve};
+
+    /// The envelope on ages 0 to 128 of a rate with these widths and values of its steps, and 1 after them.
+    fn envelope(steps: &[(f64, f64)]) -> Envelope {
+        let ends = steps.iter().scan(0.0, |end, step| Some(std::mem::replace(end, *end + step.0) + step.0));
+        let values: Vec<f64> = steps.iter().map(|step| step.1).chain([1.0]).collect();
+        let rate = curve::step(&ends.collect::<Vec<_>>(), &values).call(I.age());
+        let checked = Model::new([], [Event::death(rate)], None).unwrap().checked;
+        let When::Rate(root) = checked.rules[0].timing else { unreachable!() };
+        let (rate, span) =
+            (Rate { tag: 0, root, salt: 0, lethal: true }, Span { start: 0.0, until: 1.0, age_max: 128.0 });
+        let channel = &mut channels(&mut checked.graph.clone(), &[rate], span).0[0];
+        let probe = &mut Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &[] };
+        let fineness = Fineness { scale: 1.0, shared: true, blur: None };
+        Envelope::new(probe, (0.0, 128.0), fineness, &mut Pulse::new(&Control::new(None))).unwrap()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        /// A result must not depend on which way a lane was served, so the short cuts agree to the last bit.
+        #[test]
+        fn every_search_agrees_with_a_plain_one(
+            steps in prop::collection::vec((0.01..9.0, prop_oneof![4 => 0.0..0.2, 2 => Just(0.0), 1 => Just(-1.0), 1 => Just(1e9)]), 1..30),
+            searches in prop::collection::vec((0.0..128.0, 0.0..30.0, 0.0..2.0), 50),
+        ) {
+            let envelope = envelope(&steps);
+            for (x, length, mass) in searches {
+                let first = envelope.cells.iter().position(|cell| x < cell.end).unwrap();
+                let target = envelope.cells[first].integral(x) + mass;
+                let plain = first + envelope.cells[first..].iter().position(|cell| target < cell.after).unwrap();
+                let (at, k, cell) = envelope.advance(x, mass);
+                prop_assert_eq!(k, plain);
+                prop_assert!(!envelope.passes(x, x + length, mass) || at >= x + length);
+                prop_assert!(!envelope.is_short() || envelope.scan(&[x], &[mass]) == ([at], [cell.sure]));
+            }
+        }
+    }
 }

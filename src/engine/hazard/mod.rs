@@ -8,6 +8,7 @@ mod alarms;
 mod cells;
 mod channel;
 mod envelope;
+mod guides;
 pub mod lanes;
 pub mod race;
 mod search;

@@ -74,13 +74,18 @@ impl Search {
     fn look_up(&mut self, seekers: &Picks, shelf: &Shelf, members: &[u64], codes: &mut Lanes<u64>) {
         let mut envelopes: [Option<&Envelope>; LANES] = [None; LANES];
         let (mut cells, mut barriers) = ([0; LANES], [0; LANES]);
-        for lane in seekers.iter() {
+        let (all, mut seekers) = (seekers, Picks::NONE);
+        for lane in all.iter() {
             let start = self.start[lane];
             envelopes[lane] = shelf.get(self.envelope[lane]).filter(|envelope| envelope.covers(start));
             match envelopes[lane] {
-                Some(envelope) => cells[lane] = envelope.guess(start),
+                Some(envelope) => seekers.push_if(!envelope.passes(start, self.end[lane], self.mass[lane]), lane),
                 None => (self.at[lane], self.sure[lane]) = (start, 0.0),
             }
+        }
+        for lane in seekers.iter() {
+            let Some(envelope) = envelopes[lane] else { continue };
+            cells[lane] = envelope.guess(self.start[lane]);
         }
         for lane in seekers.iter() {
             let Some(envelope) = envelopes[lane] else { continue };

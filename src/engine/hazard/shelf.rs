@@ -20,7 +20,7 @@ use crate::random::mix;
 const MAX_CELLS: usize = 1 << 22;
 /// Past this many keys, no more aliases are kept.
 const MAX_KEYS: usize = 1 << 20;
-const RECENT: usize = 1024;
+const RECENT: usize = 2048;
 /// An envelope serves a range of at most this many inputs besides its own clock.
 const MAX_BUCKETS: usize = 2;
 /// A float parameter is bucketed by its sign, exponent and first five bits.
@@ -221,7 +221,7 @@ impl Shelf {
         let scale = if factor <= PLAIN_FACTOR { 1.0 } else { f64::from_bits(factor.to_bits() & 0x7fc << 52) * 4.0 };
         let mut probe = Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &others };
         let envelope = Envelope::new(&mut probe, page, Fineness { scale, shared: true, blur }, pulse)?;
-        self.cells += envelope.size() + 8;
+        self.cells += envelope.size();
         self.places.insert(key, self.envelopes.len());
         self.envelopes.push(envelope);
         Ok(())
