@@ -106,7 +106,8 @@ def _choices(labels: tuple[str | None, ...]) -> pl.Series:
 def _enum(name: str, codes: Any, labels: list[str | None]) -> pl.Series:
     choices = _choices(tuple(labels))
     if len(labels) > _FEW_LABELS or len(codes) < _MANY_ROWS:
-        return choices[codes].alias(name)
+        column: pl.Series = choices[codes]
+        return column.alias(name)
     column = choices.slice(0, 1).new_from_index(0, len(codes))
     for code in range(1, len(labels)):
         if (here := codes == code).any():
