@@ -225,10 +225,11 @@ impl Cutter {
         let finite = high < f64::INFINITY;
         let close = finite && !doubtful && (high - low <= ratio * high || candidates(high - low) <= slack);
         // A shared cell is cut at every jump, so that a table is its own envelope.
-        if (!close || shared && blur.is_none() && low < high) && !hopeless {
-            if let Some(at) = probe.jump(x.lo, x.hi, &mut self.slopes, &mut self.live) {
-                return Err((at, true));
-            }
+        if (!close || shared && blur.is_none() && low < high)
+            && !hopeless
+            && let Some(at) = probe.jump(x.lo, x.hi, &mut self.slopes, &mut self.live)
+        {
+            return Err((at, true));
         }
         if close {
             return Ok(Verdict::Bounded);
