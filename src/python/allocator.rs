@@ -67,12 +67,11 @@ unsafe impl GlobalAlloc for HugePages {
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: as above.
         if is_large(layout.size(), layout.align()) {
-            map(layout.size())
-        } else {
-            unsafe { System.alloc_zeroed(layout) }
+            return map(layout.size());
         }
+        // SAFETY: as above.
+        unsafe { System.alloc_zeroed(layout) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {

@@ -57,6 +57,7 @@ pub const OFFSETS: usize = 2;
 impl Channel {
     /// Whether a channel with clocks can serve someone whose gate is not shut. If not, the spare ones do.
     #[inline(always)]
+    #[expect(clippy::manual_range_contains, reason = "`contains` branches, and this must vectorise")]
     pub fn takes_factor(&self, gate: f64, factor: f64) -> bool {
         (gate == 1.0) & ((factor >= 1e-100) & (factor < 1e100) | (factor == 0.0) & !self.underflows)
     }
@@ -211,12 +212,15 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     }
 }
 
+/// A rate, and one of its terms in the two forms of [`Term::new`].
+type Part = (Rate, [Term; 2]);
+
 /// The channels of `rates`, in units with the lethal ones first.
 pub fn channels(graph: &mut Graph, rates: &[Rate], span: Span) -> (Vec<Channel>, Vec<Unit>) {
     let mut rates = rates.to_vec();
     rates.sort_by_key(|rate| !rate.lethal);
     // Each group is several rates of one term each, or one rate of several terms.
-    let mut groups: Vec<(Option<_>, Vec<(Rate, [Term; 2])>)> = Vec::new();
+    let mut groups: Vec<(Option<_>, Vec<Part>)> = Vec::new();
     for &rate in &rates {
         let terms = terms(graph, rate.root, span);
         let likeness = match terms[..] {
