@@ -1,5 +1,6 @@
 //! The graph of primitive operations: constants folded, equal subexpressions shared.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -310,12 +311,13 @@ impl Graph {
                     _ => id,
                 };
                 new.insert(id, rebuilt);
-            } else if new.contains_key(&id) {
-            } else if let Some(other) = replace(self, id) {
-                new.insert(id, other);
-            } else {
-                stack.push((id, true));
-                stack.extend(self.args(id).iter().rev().map(|&arg| (arg, false)));
+            } else if let Entry::Vacant(place) = new.entry(id) {
+                if let Some(other) = replace(self, id) {
+                    place.insert(other);
+                } else {
+                    stack.push((id, true));
+                    stack.extend(self.args(id).iter().rev().map(|&arg| (arg, false)));
+                }
             }
         }
         new[&root]
