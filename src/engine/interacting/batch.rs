@@ -76,8 +76,8 @@ impl Course<'_> {
         while taken < size && self.may_go_on() {
             let boundary = self.boundary().min(self.series.next);
             if boundary != limit {
-                (limit, end) =
-                    (boundary, order.partition_point(|&lane| times[usize::from(lane)] <= boundary).max(taken));
+                let is_before = |&lane: &u8| times[usize::from(lane)] <= boundary;
+                (limit, end) = (boundary, if is_before(&order[size - 1]) { size } else { order.partition_point(is_before).max(taken) });
             }
             let [up, down] = self.plan.lease.budget(&self.plan.world.census);
             let sifted = self.sift(batch, &order[taken..end], [up, down], notes);
@@ -113,29 +113,54 @@ impl Course<'_> {
         self.pass(start, taken).map(|()| more)
     }
 
-    /// Notes plain births and deaths up to the first candidate that is neither that nor rejected, or
-    /// until the `budget` of either is spent. Returns how many candidates it took.
+    /// Notes plain births and deaths up to the first candidate that needs another look, or until the
+    /// `budget` of either is spent. Returns how many candidates it took.
     #[inline(never)]
     fn sift(&mut self, batch: &Batch, order: &[u8], budget: [usize; 2], notes: &mut Notes) -> usize {
-        let (marks, number, candidates) = (&mut *self.plan.lease.marks, self.plan.lease.number, &batch.candidates);
-        let ([mut births, mut deaths], mut taken) = (notes.counts, 0);
-        for &lane in order {
-            let [i, j] = [0, 1].map(|who| candidates.slots[who][usize::from(lane)] as usize % MARKS);
-            let verdict = candidates.verdicts[usize::from(lane)];
-            if marks[i] == number
-                || marks[j] == number
-                || verdict > Verdict::Death
-                || births >= budget[0]
-                || deaths >= budget[1]
-            {
-                break;
+        let (candidates, mut taken) = (&batch.candidates, 0);
+        loop {
+            let (marks, number) = (&mut *self.plan.lease.marks, self.plan.lease.number);
+            let [mut births, mut deaths] = notes.counts;
+            // No candidate adds more than one, so this many cannot overspend.
+            let safe = order.len().min(taken + budget[0].saturating_sub(births).min(budget[1].saturating_sub(deaths)));
+            if taken == safe {
+                return taken;
             }
-            marks[std::hint::select_unpredictable(verdict == Verdict::Death, i, MARKS)] = number;
-            (notes.lanes[0][births % SIZE], notes.lanes[1][deaths % SIZE]) = (lane, lane);
-            (births, deaths, taken) = (births + (verdict as usize & 1), deaths + (verdict as usize >> 1), taken + 1);
+            for &lane in &order[taken..safe] {
+                let [i, j] = [0, 1].map(|who| candidates.slots[who][usize::from(lane)] as usize % MARKS);
+                let verdict = candidates.verdicts[usize::from(lane)];
+                if marks[i] == number || marks[j] == number || verdict > Verdict::Death {
+                    break;
+                }
+                marks[std::hint::select_unpredictable(verdict == Verdict::Death, i, MARKS)] = number;
+                (notes.lanes[0][births % SIZE], notes.lanes[1][deaths % SIZE]) = (lane, lane);
+                (births, deaths, taken) = (births + (verdict as usize & 1), deaths + (verdict as usize >> 1), taken + 1);
+            }
+            notes.counts = [births, deaths];
+            if taken < safe {
+                if !self.is_void(batch, usize::from(order[taken]), notes) {
+                    return taken;
+                }
+                taken += 1;
+            }
         }
-        notes.counts = [births, deaths];
-        taken
+    }
+
+    /// Whether a candidate points at an empty place, or at someone who has died.
+    #[inline(always)]
+    fn is_void(&self, Batch { candidates, lots, .. }: &Batch, lane: usize, notes: &Notes) -> bool {
+        let lot = &lots[usize::from(candidates.lots[lane])];
+        let has_died = |slot: u32| {
+            let mut dying = notes.lanes[1][notes.buried..notes.counts[1]].iter();
+            let is_noted = dying.any(|&lane| candidates.slots[0][usize::from(lane)] == slot);
+            is_noted || self.plan.world.living.rows.get(slot as usize) == Some(&NONE)
+        };
+        members(self.plan, lot.class, lot.roster).into_iter().zip(&candidates.places).any(|(members, places)| {
+            match members.get(places[lane] as usize) {
+                Some(&slot) => self.plan.lease.is_touched(slot) && has_died(slot),
+                None => places[lane] as usize >= members.len() + notes.counts[0],
+            }
+        })
     }
 
     #[inline(always)]
@@ -252,30 +277,19 @@ impl Course<'_> {
         self.take_item()
     }
 
-    /// Takes a candidate by the general path, with whoever is at its places now.
+    /// Takes a candidate that is not void by the general path, with whoever is at its places now.
     #[inline(never)]
     fn look_again(&mut self, batch: &Batch, lane: u8, notes: &mut Notes) -> Result<()> {
         let (candidates, lane) = (&batch.candidates, usize::from(lane));
         let lot = &batch.lots[usize::from(candidates.lots[lane])];
         let draws = self.plan.pools.terms[lot.term].term.draws;
-        let roster = draws.map(|kernel| kernel.roster);
         let places = [0, 1].map(|who| candidates.places[who][lane] as usize);
-        let [own, others] = members(self.plan, lot.class, roster);
-        if places[0] >= own.len() + notes.counts[0] || places[1] >= others.len() + notes.counts[0] {
-            return Ok(());
-        } else if places[0] >= own.len() || places[1] >= others.len() {
+        let [own, others] = members(self.plan, lot.class, lot.roster);
+        if places[0] >= own.len() || places[1] >= others.len() {
             self.enter(batch, notes)?;
         }
-        let [own, others] = members(self.plan, lot.class, roster);
+        let [own, others] = members(self.plan, lot.class, lot.roster);
         let (Some(&i), Some(&j)) = (own.get(places[0]), others.get(places[1])) else { return Ok(()) };
-        let dying = &notes.lanes[1][notes.buried..notes.counts[1]];
-        let has_died = |slot: u32| {
-            let is_noted = || dying.iter().any(|&lane| candidates.slots[0][usize::from(lane)] == slot);
-            slot != NONE && (self.plan.world.living.rows[slot as usize] == NONE || is_noted())
-        };
-        if has_died(i) || has_died(j) {
-            return Ok(());
-        }
         if !lot.own {
             self.close_ranks(batch, notes)?;
         }

@@ -74,6 +74,11 @@ impl Lease {
         self.marks[slot as usize % MARKS] = self.number;
     }
 
+    #[inline(always)]
+    pub fn is_touched(&self, slot: u32) -> bool {
+        self.marks[slot as usize % MARKS] == self.number
+    }
+
     /// Notes that the size of a class has changed.
     #[inline(always)]
     pub fn resize(&mut self, class: u32, census: &Census) {

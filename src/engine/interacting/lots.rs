@@ -1,5 +1,6 @@
 //! Drawing a batch of candidates, and judging them on columns in the present state.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use rand::Rng;
@@ -56,6 +57,8 @@ pub struct Lot {
     scale: Interval,
     /// Where its share of the total rate ends.
     end: f64,
+    /// The roster from which `J` is drawn.
+    pub roster: Option<usize>,
     pub lanes: Range<usize>,
 }
 
@@ -180,17 +183,18 @@ impl Batch {
         let mut end = 0.0;
         for (term, (pooled, tapes)) in pools.terms.iter().zip(&mut self.tapes).enumerate() {
             let scale = tapes.scale.over(|var| lease.total(var));
-            let roster = tapes.count.map_or(1.0, |count| lease.total(count).hi.floor());
-            if scale.nan || !(scale.lo >= 0.0 && roster >= 0.0) {
+            let partners = tapes.count.map_or(1.0, |count| lease.total(count).hi.floor());
+            if scale.nan || !(scale.lo >= 0.0 && partners >= 0.0) {
                 return false;
             }
             let (rule, deed, own) = (pooled.term.rule, tapes.deed, scale.is_point() && tapes.value.is_some());
             for (class, &(_, most)) in (0..).zip(&lease.classes).filter(|(_, range)| range.1 > 0) {
                 let high = pools.bound(class, term).high * pools.pools[pooled.pool].season_bound.high;
-                let (sizes, weight) = ([most.into(), roster], f64::from(most) * roster * high * scale.hi);
+                let (sizes, weight) = ([most.into(), partners], f64::from(most) * partners * high * scale.hi);
                 if weight != 0.0 {
                     end += weight;
-                    self.lots.push(Lot { class, term, rule, deed, own, sizes, high, scale, end, lanes: 0..0 });
+                    let roster = pooled.term.draws.map(|kernel| kernel.roster);
+                    self.lots.push(Lot { class, term, rule, deed, own, sizes, high, scale, end, roster, lanes: 0..0 });
                 }
             }
         }
@@ -257,14 +261,28 @@ impl Batch {
             (lot.lanes, next[(number + 1) % MAX_LOTS], start) = (start..end, end as u32, end);
         }
         last.lanes = start..size;
+        // Two short loops overlap their work better than one long one.
         for (k, level) in levels.iter_mut().enumerate().take(size) {
-            *level = math::log_of_normal(1.0 - uniform(&mut lane_stream(keys[1], k))) * gap;
+            *level = 1.0 - uniform(&mut lane_stream(keys[1], k));
         }
-        for k in 0..size {
-            let next = &mut next[numbers[k] as usize % MAX_LOTS];
-            time += levels[k];
-            (times[*next as usize % SIZE], self.order[k]) = (time, *next as u8);
-            *next += 1;
+        for level in &mut levels[..size] {
+            *level = math::log_of_normal(*level) * gap;
+        }
+        if let ([_], [mut first, mut second, ..]) = (others, next) {
+            // The usual two lots count in registers.
+            for k in 0..size {
+                let lane = select_unpredictable(numbers[k] == 0, first, second);
+                time += levels[k];
+                (times[lane as usize % SIZE], self.order[k]) = (time, lane as u8);
+                (first, second) = (first + 1 - numbers[k], second + numbers[k]);
+            }
+        } else {
+            for k in 0..size {
+                let next = &mut next[numbers[k] as usize % MAX_LOTS];
+                time += levels[k];
+                (times[*next as usize % SIZE], self.order[k]) = (time, *next as u8);
+                *next += 1;
+            }
         }
         (0..).zip(&self.lots).for_each(|(number, lot)| lots[lot.lanes.clone()].fill(number));
         verdicts.fill(Verdict::Open);
