@@ -130,13 +130,7 @@ impl Columns {
     /// Evaluates `len` lanes, after `fill` has written each varying input.
     #[inline]
     pub fn run(&mut self, len: usize, fill: impl FnMut(Var, &mut [f64])) {
-        self.arch.dispatch(Pass { columns: self, len, fill, adds: false });
-    }
-
-    /// As [`Columns::run`], and adds up the first output, in the same order on every instruction set.
-    #[inline]
-    pub fn run_and_add(&mut self, len: usize, fill: impl FnMut(Var, &mut [f64])) -> f64 {
-        self.arch.dispatch(Pass { columns: self, len, fill, adds: true })
+        self.arch.dispatch(Pass { columns: self, len, fill });
     }
 
     /// An output of the last evaluation; lanes past its length mean nothing.
@@ -150,15 +144,14 @@ struct Pass<'a, F> {
     columns: &'a mut Columns,
     len: usize,
     fill: F,
-    adds: bool,
 }
 
 impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
-    type Output = f64;
+    type Output = ();
 
     /// Compiled once for each instruction set, with everything that it calls inlined.
     #[inline(always)]
-    fn with_simd<S: Simd>(mut self, _: S) -> f64 {
+    fn with_simd<S: Simd>(mut self, _: S) {
         let Columns { tape, registers, varying_inputs, varying_steps, guards, .. } = self.columns;
         for &(var, register) in varying_inputs.iter() {
             (self.fill)(var, &mut registers[register as usize].0.as_flattened_mut()[..self.len]);
@@ -219,17 +212,5 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
             }
             lanes!(Neg Abs Not Square Sqrt Exp Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select; Bernoulli Uniform Integers);
         }
-        if !self.adds {
-            return 0.0;
-        }
-        let (groups, rest) = registers[tape.outputs[0] as usize].0.as_flattened()[..self.len].as_chunks::<GROUP>();
-        let mut sums = [0.0; GROUP];
-        for group in groups {
-            for k in 0..GROUP {
-                sums[k] += group[k];
-            }
-        }
-        let [a, b, c, d, e, f, g, h] = sums;
-        rest.iter().fold(((a + e) + (c + g)) + ((b + f) + (d + h)), |sum, x| sum + x)
     }
 }

@@ -96,9 +96,10 @@ impl Agenda {
         !self.stamps.is_empty()
     }
 
-    /// Whether the next item only concerns `age_max`.
-    pub fn is_about_age(&self) -> bool {
-        self.heap.peek().is_some_and(|item| matches!(item.what, What::AgeMax | What::Search))
+    /// The next item, if it is a death at `age_max` and that is `wanted`.
+    pub fn pop_age_max(&mut self, wanted: bool) -> Option<Item> {
+        self.heap.peek().filter(|item| wanted && matches!(item.what, What::AgeMax))?;
+        self.heap.pop()
     }
 
     pub fn push(&mut self, time: f64, slot: u32, what: What) {

@@ -8,6 +8,7 @@
 //! Plain births and deaths are only noted at first, without a branch, and are entered together. The
 //! dead keep their places, as holes, until something is to read the whole population.
 
+use super::agenda::Item;
 use super::census::NOBODY;
 use super::course::Course;
 use super::lease::MARKS;
@@ -22,12 +23,18 @@ use crate::expr::graph::{ID, TRAITS};
 struct Notes {
     lanes: [[u8; SIZE]; 2],
     counts: [usize; 2],
-    /// How many deaths have been entered.
-    buried: usize,
-    /// The slot of each death.
-    holes: [u32; SIZE],
+    /// The slots of the dead who have been entered.
+    holes: Vec<u32>,
     /// 1 for each lane that has been entered.
     entered: [u8; SIZE],
+}
+
+impl Notes {
+    /// Whether the death of someone is noted and not yet entered.
+    #[inline(always)]
+    fn is_dying(&self, batch: &Batch, slot: u32) -> bool {
+        self.lanes[1][..self.counts[1]].iter().rev().any(|&lane| batch.candidates.slots[0][usize::from(lane)] == slot)
+    }
 }
 
 /// Those among whom `I` is drawn, and `J`; the one `NONE` where there is no such individual.
@@ -43,7 +50,7 @@ impl Course<'_> {
     pub fn run_batch(&mut self) -> Result<Option<bool>> {
         let Plan { world, pools, ranges, lease, batch, lazy, .. } = &mut *self.plan;
         let living = world.living.len();
-        let size = (4 * living.isqrt()).min(SIZE) / 32 * 32;
+        let size = (5 * living.isqrt()).min(living / 6).clamp(32, SIZE) / 8 * 8;
         let pays = batch.as_ref().is_some_and(|batch| living >= batch.fewest) && world.census.counts.len() <= MAX_LOTS;
         let lay_out = |batch: &mut Box<Batch>| {
             lease.renew(&world.census, size, living);
@@ -53,8 +60,12 @@ impl Course<'_> {
         batch.draw((world, pools, ranges), lease, (self.time, size), &mut self.rng);
         lease.open = true;
         world.census.put_off(*lazy);
-        let mut notes =
-            Notes { lanes: [[0; SIZE]; 2], counts: [0; 2], buried: 0, holes: [0; SIZE], entered: [0; SIZE] };
+        let mut notes = Notes {
+            lanes: [[0; SIZE]; 2],
+            counts: [0; 2],
+            holes: std::mem::take(&mut batch.holes),
+            entered: [0; SIZE],
+        };
         let outcome =
             self.commit(&batch, size, &mut notes).and_then(|more| self.close_ranks(&batch, &mut notes).map(|()| more));
         for lot in &batch.lots {
@@ -65,6 +76,8 @@ impl Course<'_> {
         lease.open = false;
         world.census.put_off(false);
         (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
+        batch.holes = notes.holes;
+        batch.holes.clear();
         self.plan.batch = Some(batch);
         outcome.map(Some)
     }
@@ -77,9 +90,13 @@ impl Course<'_> {
             let boundary = self.boundary().min(self.series.next);
             if boundary != limit {
                 let is_before = |&lane: &u8| times[usize::from(lane)] <= boundary;
-                (limit, end) = (boundary, if is_before(&order[size - 1]) { size } else { order.partition_point(is_before).max(taken) });
+                (limit, end) = (
+                    boundary,
+                    if is_before(&order[size - 1]) { size } else { order.partition_point(is_before).max(taken) },
+                );
             }
             let [up, down] = self.plan.lease.budget(&self.plan.world.census);
+            let down = down.saturating_sub(notes.holes.len());
             let sifted = self.sift(batch, &order[taken..end], [up, down], notes);
             taken += sifted;
             if sifted > 0 {
@@ -134,7 +151,8 @@ impl Course<'_> {
                 }
                 marks[std::hint::select_unpredictable(verdict == Verdict::Death, i, MARKS)] = number;
                 (notes.lanes[0][births % SIZE], notes.lanes[1][deaths % SIZE]) = (lane, lane);
-                (births, deaths, taken) = (births + (verdict as usize & 1), deaths + (verdict as usize >> 1), taken + 1);
+                (births, deaths, taken) =
+                    (births + (verdict as usize & 1), deaths + (verdict as usize >> 1), taken + 1);
             }
             notes.counts = [births, deaths];
             if taken < safe {
@@ -148,13 +166,11 @@ impl Course<'_> {
 
     /// Whether a candidate points at an empty place, or at someone who has died.
     #[inline(always)]
-    fn is_void(&self, Batch { candidates, lots, .. }: &Batch, lane: usize, notes: &Notes) -> bool {
+    fn is_void(&self, batch: &Batch, lane: usize, notes: &Notes) -> bool {
+        let Batch { candidates, lots, .. } = batch;
         let lot = &lots[usize::from(candidates.lots[lane])];
-        let has_died = |slot: u32| {
-            let mut dying = notes.lanes[1][notes.buried..notes.counts[1]].iter();
-            let is_noted = dying.any(|&lane| candidates.slots[0][usize::from(lane)] == slot);
-            is_noted || self.plan.world.living.rows.get(slot as usize) == Some(&NONE)
-        };
+        let has_died =
+            |slot: u32| self.plan.world.living.rows.get(slot as usize) == Some(&NONE) || notes.is_dying(batch, slot);
         members(self.plan, lot.class, lot.roster).into_iter().zip(&candidates.places).any(|(members, places)| {
             match members.get(places[lane] as usize) {
                 Some(&slot) => self.plan.lease.is_touched(slot) && has_died(slot),
@@ -174,16 +190,16 @@ impl Course<'_> {
     /// Enters the births and deaths that are noted. Nobody changes place.
     #[inline(always)]
     fn enter(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
-        let entered = notes.lanes[0][..notes.counts[0]].iter().chain(&notes.lanes[1][notes.buried..notes.counts[1]]);
+        let entered = notes.lanes[0][..notes.counts[0]].iter().chain(&notes.lanes[1][..notes.counts[1]]);
         entered.for_each(|&lane| notes.entered[usize::from(lane)] = 1);
-        if notes.buried < notes.counts[1] {
+        if notes.counts[1] > 0 {
             self.enter_deaths(batch, notes);
         }
         match std::mem::take(&mut notes.counts[0]) {
             0 => Ok(()),
             births => {
                 self.enter_births(batch, &notes.lanes[0][..births]);
-                self.check_room(self.plan.world.living.len() - notes.buried, 0)
+                self.check_room(self.plan.world.living.len() - notes.holes.len(), 0)
             }
         }
     }
@@ -221,18 +237,17 @@ impl Course<'_> {
     #[inline(never)]
     fn enter_deaths(&mut self, Batch { candidates, .. }: &Batch, notes: &mut Notes) {
         let (living, people) = (&mut self.plan.world.living, &mut self.history.people);
-        let new = std::mem::replace(&mut notes.buried, notes.counts[1])..notes.counts[1];
+        let lanes = notes.lanes[1][..std::mem::take(&mut notes.counts[1])].iter().map(|&lane| usize::from(lane));
         let (rows, deaths, causes) = (&mut living.rows[..], &mut people.death[..], &mut people.cause[..]);
-        for (hole, &lane) in notes.holes[new.clone()].iter_mut().zip(&notes.lanes[1][new.clone()]) {
-            let (lane, row) = (usize::from(lane), candidates.rows[usize::from(lane)] as usize);
-            (*hole, deaths[row], causes[row]) =
-                (candidates.slots[0][lane], candidates.times[lane], candidates.labels[lane]);
-            rows[*hole as usize] = NONE;
-        }
+        notes.holes.extend(lanes.clone().map(|lane| {
+            let (slot, row) = (candidates.slots[0][lane], candidates.rows[lane] as usize);
+            (deaths[row], causes[row], rows[slot as usize]) = (candidates.times[lane], candidates.labels[lane], NONE);
+            slot
+        }));
         if self.plan.updates || self.agenda.is_personal() {
-            for (&slot, &lane) in notes.holes[new.clone()].iter().zip(&notes.lanes[1][new]) {
-                living.write_back(slot, candidates.rows[usize::from(lane)], people);
-                self.agenda.cancel(slot);
+            for lane in lanes {
+                living.write_back(candidates.slots[0][lane], candidates.rows[lane], people);
+                self.agenda.cancel(candidates.slots[0][lane]);
             }
         }
     }
@@ -242,14 +257,14 @@ impl Course<'_> {
     fn close_ranks(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
         self.enter(batch, notes)?;
         let Plan { world, pools, lease, .. } = &mut *self.plan;
-        let holes = &notes.holes[..notes.buried];
+        let holes = &notes.holes[..];
         if world.census.is_one_list() {
             world.census.discharge_from_one(holes, |moved| lease.touch(moved));
         } else {
             holes.iter().for_each(|&slot| _ = world.census.discharge(&world.living, slot, |moved| lease.touch(moved)));
         }
         world.living.free.extend_from_slice(holes);
-        (notes.counts[1], notes.buried) = (0, 0);
+        notes.holes.clear();
         if world.census.catch_up() {
             pools.recount(&world.census);
         }
@@ -260,21 +275,22 @@ impl Course<'_> {
     #[cold]
     fn observe_within(&mut self, batch: &Batch, time: f64, notes: &mut Notes) -> Result<()> {
         self.enter(batch, notes)?;
-        self.series.record_before(
-            self.plan,
-            (&self.history.people, &notes.holes[..notes.buried]),
-            time,
-            &mut self.pulse,
-        )
+        self.series.record_before(self.plan, (&self.history.people, &notes.holes[..]), time, &mut self.pulse)
     }
 
+    /// Takes the next item of the agenda. Where deaths may be put off, one at `age_max` only leaves a hole.
     fn take_item_within(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
-        if self.agenda.is_about_age() {
-            self.enter(batch, notes)?
-        } else {
-            self.close_ranks(batch, notes)?
+        let Some(Item { time, slot, .. }) = self.agenda.pop_age_max(self.plan.lazy) else {
+            self.close_ranks(batch, notes)?;
+            return self.take_item();
+        };
+        (self.time, self.turn) = (time, (time, self.job.model.rules.len()));
+        if self.has_reached_age_max(slot) && !(self.plan.lease.is_touched(slot) && notes.is_dying(batch, slot)) {
+            self.end_life(slot, self.job.age_label);
+            self.plan.lease.touch(slot);
+            notes.holes.push(slot);
         }
-        self.take_item()
+        Ok(())
     }
 
     /// Takes a candidate that is not void by the general path, with whoever is at its places now.

@@ -13,7 +13,7 @@ use crate::model::check::{Checked, Rule};
 use crate::model::event::When;
 
 pub const MAX_CLASSES: usize = 64;
-pub const MAX_FLOWS: usize = 32;
+pub const MAX_FLOWS: usize = 64;
 
 /// The candidates of one class and term.
 #[derive(Clone, Copy)]

@@ -193,16 +193,21 @@ impl Course<'_> {
         class
     }
 
-    /// Ends the life of someone who is out of the census.
+    /// Ends the life of someone who is out of the census, and frees their slot.
     #[inline(always)]
     pub fn bury(&mut self, slot: u32, cause: u16) {
+        self.end_life(slot, cause);
+        self.plan.world.living.free.push(slot);
+    }
+
+    #[inline(always)]
+    pub fn end_life(&mut self, slot: u32, cause: u16) {
         let (living, people) = (&mut self.plan.world.living, &mut self.history.people);
-        let row = living.rows[slot as usize] as usize;
-        (people.death[row], people.cause[row]) = (self.time, cause);
+        let row = std::mem::replace(&mut living.rows[slot as usize], NONE);
+        (people.death[row as usize], people.cause[row as usize]) = (self.time, cause);
         if self.plan.updates {
-            living.write_back(slot, row as u32, people);
+            living.write_back(slot, row, people);
         }
-        living.remove(slot);
         self.agenda.cancel(slot);
     }
 

@@ -83,12 +83,6 @@ impl Living {
         self.rows.len() as u32 - 1
     }
 
-    #[inline(always)]
-    pub fn remove(&mut self, slot: u32) {
-        self.rows[slot as usize] = NONE;
-        self.free.push(slot);
-    }
-
     /// Writes everyone's traits to their rows.
     pub fn write_all(&self, people: &mut People) {
         for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {

@@ -100,6 +100,8 @@ pub struct Batch {
     pub candidates: Candidates,
     /// The lanes in the order of time.
     pub order: [u8; SIZE],
+    /// Scratch space for its commit.
+    pub holes: Vec<u32>,
 }
 
 fn deed(graph: &Graph, rule: &Rule, [bears, buries]: [bool; 2]) -> Verdict {
@@ -174,6 +176,7 @@ impl Batch {
             lots: Vec::new(),
             candidates,
             order: [0; SIZE],
+            holes: Vec::new(),
         }))
     }
 
@@ -300,7 +303,7 @@ impl Candidates {
     #[inline(always)]
     fn cast(&mut self, lot: &Lot, lanes: Range<usize>, (own, roster): (&[u32], Option<&[u32]>), keys: [u64; 3]) {
         // Whole vectors; the next lot writes over what is drawn past the end.
-        let padded = lanes.start..(lanes.start + lanes.len().next_multiple_of(32)).min(SIZE);
+        let padded = lanes.start..(lanes.start + lanes.len().next_multiple_of(8)).min(SIZE);
         for k in padded.clone() {
             self.levels[k] = uniform(&mut lane_stream(keys[2], k)) * (lot.high * lot.scale.hi);
         }
@@ -353,7 +356,7 @@ impl Candidates {
             #[inline(always)]
             |var, out| self.read(living, var, lanes.start, out),
         );
-        let len = lanes.len().next_multiple_of(32).min(SIZE - lanes.start);
+        let len = lanes.len().next_multiple_of(8).min(SIZE - lanes.start);
         let (values, levels) = (&value.output(0)[..len], &self.levels[lanes.start..][..len]);
         let [[p, q], [i, j]] =
             [&self.places, &self.slots].map(|pair| [&pair[0][lanes.start..][..len], &pair[1][lanes.start..][..len]]);

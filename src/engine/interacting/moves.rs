@@ -48,9 +48,12 @@ impl Course<'_> {
             3..=4 => self.count_moves::<4>(&mut flows),
             5..=8 => self.count_moves::<8>(&mut flows),
             9..=16 => self.count_moves::<16>(&mut flows),
+            17..=32 => self.count_moves::<32>(&mut flows),
             _ => self.count_moves::<MAX_FLOWS>(&mut flows),
         });
         self.name_movers(&mut flows);
+        // What it costs to set a stretch up, in candidates.
+        let cost = 6 + flows.flows.len().pow(2) / 64;
         self.plan.flows = Some(flows);
         let Some(end) = end.transpose()? else { return Ok(None) };
         let Plan { world, pools, ranges, .. } = &mut *self.plan;
@@ -59,7 +62,7 @@ impl Course<'_> {
         self.settle()?;
         let taken = (before - self.upkeep.left) as usize;
         self.pass(start, taken)?;
-        self.rest = if taken < 6 { 64 } else { 0 };
+        self.rest = if taken < cost { 10 * cost } else { 0 };
         match end {
             End::Other(flow, time) => {
                 self.update_movers();

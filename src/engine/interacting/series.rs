@@ -23,7 +23,7 @@ pub struct Series {
 
 impl Series {
     pub fn new(watch: &Arc<Watch>) -> Self {
-        let graph = &mut watch.graph.clone();
+        let graph = &watch.graph;
         let weights =
             watch.sums.iter().map(|&(_, weight)| (Evaluator::new(graph, &[weight]), Adder::new(graph, weight)));
         Self {

@@ -112,11 +112,7 @@ impl Course<'_> {
                 self.turn = (item.time, self.job.model.rules.len());
                 let mut next = Some(item);
                 while let Some(Item { slot, .. }) = next {
-                    let living = &self.plan.world.living;
-                    // The slot may have passed to someone else.
-                    if living.rows[slot as usize] != NONE
-                        && living.get(slot, BIRTH) + self.job.span.age_max <= item.time
-                    {
+                    if self.has_reached_age_max(slot) {
                         self.take_out(slot);
                         self.bury(slot, self.job.age_label);
                     }
@@ -126,6 +122,12 @@ impl Course<'_> {
         }
         self.pulse.beat(1)?;
         self.settle()
+    }
+
+    /// Whether a slot holds someone of that age; it may have passed to someone else since it was put on the agenda.
+    pub fn has_reached_age_max(&self, slot: u32) -> bool {
+        let living = &self.plan.world.living;
+        living.rows[slot as usize] != NONE && living.get(slot, BIRTH) + self.job.span.age_max <= self.time
     }
 
     /// Works out the event for all who are due, and only then applies it.

@@ -148,11 +148,14 @@ impl Course<'_> {
         let Plan { world, ranges, .. } = &mut *self.plan;
         let held = world.living.rows.len().max(world.census.counts.len());
         self.pulse.beat(world.census.counts.len())?;
-        if held > 4 * living + 1024 {
+        self.upkeep.unsurveyed += self.upkeep.allowance as usize;
+        let is_due = self.upkeep.unsurveyed >= 4 * held;
+        // Free slots lengthen every pass over the living.
+        if held > 4 * living + 1024 || is_due && world.living.rows.len() > living + living / 8 + 32 {
+            self.upkeep.unsurveyed = 0;
             return self.restart(None);
         }
-        self.upkeep.unsurveyed += self.upkeep.allowance as usize;
-        let surveys = self.upkeep.unsurveyed >= 4 * held && !ranges.tracked.is_empty();
+        let surveys = is_due && !ranges.tracked.is_empty();
         if surveys {
             ranges.survey(&world.living);
             self.upkeep.unsurveyed = 0;

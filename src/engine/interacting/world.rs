@@ -6,7 +6,7 @@ use super::census::{Census, NOBODY};
 use super::living::{Living, NONE};
 use super::ranges::Ranges;
 use super::sums::Catalogue;
-use crate::expr::column::{Columns, LANES};
+use crate::expr::column::{Columns, LANES, vectorized};
 use crate::expr::graph::{BIRTH, Graph, Id, Node, ONE, Var, Who, ZERO};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
@@ -74,15 +74,10 @@ impl World {
 #[derive(Clone)]
 pub struct Adder(Columns);
 
-/// Whether a lane counts.
-const COUNTED: Var = Var::Slot(0);
-
 impl Adder {
-    pub fn new(graph: &mut Graph, weight: Id) -> Self {
-        let counted = graph.var(COUNTED);
-        let masked = graph.select(counted, weight, ZERO);
-        let varies = |var| matches!(var, Var::Field(Who::J, _) | Var::Age(Who::J) | COUNTED);
-        Self(Columns::new(Evaluator::new(graph, &[masked]).tape(), varies))
+    pub fn new(graph: &Graph, weight: Id) -> Self {
+        let varies = |var| matches!(var, Var::Field(Who::J, _) | Var::Age(Who::J));
+        Self(Columns::new(Evaluator::new(graph, &[weight]).tape(), varies))
     }
 
     /// The sum over `members`, or else over everyone, but for `skipped`. It ends early if the sum so
@@ -99,24 +94,16 @@ impl Adder {
         let (mut sum, count) = (0.0, members.map_or(living.rows.len(), <[u32]>::len));
         for first in (0..count).step_by(LANES) {
             let lanes = first..count.min(first + LANES);
-            sum += self.0.run_and_add(
+            let slots = members.map(|members| &members[lanes.clone()]);
+            self.0.run(
                 lanes.len(),
                 #[inline(always)]
                 |var, out| {
-                    let values = match var {
-                        Var::Field(_, field) => &living.fields[field as usize],
-                        _ => &living.fields[BIRTH],
-                    };
-                    match (var, members.map(|members| &members[lanes.clone()])) {
-                        (COUNTED, Some(slots)) => fill(out, slots, |slot| f64::from(u8::from(slot != skipped))),
-                        (COUNTED, None) => {
-                            fill(out, &living.rows[lanes.clone()], |row| f64::from(u8::from(row != NONE)));
-                            if lanes.contains(&(skipped as usize)) {
-                                out[skipped as usize - first] = 0.0;
-                            }
-                        }
+                    let values = &living.fields[if let Var::Field(_, field) = var { field as usize } else { BIRTH }];
+                    match (var, slots) {
+                        (Var::Age(_), None) if !scheduled => return fill(out, &values[first..], |birth| time - birth),
+                        (_, None) => out.copy_from_slice(&values[lanes.clone()]),
                         (_, Some(slots)) => fill(out, slots, |slot| values[slot as usize]),
-                        (_, None) => fill(out, &values[lanes.clone()], |value| value),
                     }
                     match var {
                         Var::Age(_) if scheduled => {
@@ -127,12 +114,35 @@ impl Adder {
                     }
                 },
             );
+            let own = living.rows.get(skipped as usize).copied().unwrap_or(NONE);
+            let (keys, left_out) = slots.map_or((&living.rows[lanes.clone()], own), |slots| (slots, skipped));
+            sum += add(self.0.output(0), keys, left_out);
             if enough(sum, count - lanes.end) {
                 break;
             }
         }
         sum
     }
+}
+
+/// The sum of the values whose key is neither `NONE` nor `left_out`, in the same order on every instruction set.
+fn add(values: &[f64], keys: &[u32], left_out: u32) -> f64 {
+    vectorized(
+        #[inline(always)]
+        || {
+            let term = |value: f64, key: u32| if (key != NONE) & (key != left_out) { value } else { 0.0 };
+            let ((groups, rest), mut sums) = (keys.as_chunks::<16>(), [0.0; 16]);
+            for (values, keys) in values.as_chunks::<16>().0.iter().zip(groups) {
+                for k in 0..16 {
+                    sums[k] += term(values[k], keys[k]);
+                }
+            }
+            let [a, b, c, d]: [f64; 4] =
+                std::array::from_fn(|k| (sums[k] + sums[k + 8]) + (sums[k + 4] + sums[k + 12]));
+            let rest = values[16 * groups.len()..].iter().zip(rest);
+            rest.fold((a + c) + (b + d), |sum, (&value, &key)| sum + term(value, key))
+        },
+    )
 }
 
 #[inline(always)]
