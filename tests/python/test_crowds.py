@@ -67,8 +67,12 @@ def test_batches_follow_the_master_equation(name):
 @pytest.mark.parametrize("child", [{}, SEX])
 def test_batches_without_a_kernel_follow_the_master_equation(child):
     deaths = [ibm.death(8e-4 * ibm.count(), where=side, name=str(k)) for k, side in enumerate([I.male, ~I.male])]
-    model = ibm.Model([ibm.birth(2, child=child), *(deaths if child else [ibm.death(8e-4 * ibm.count())])], traits={"male": bool})
-    sizes = model.replicate(cohort(2200, male=False), n=1000, until=0.5, times=[0.5], observe={"n": ibm.count()}, seed=1)["n"]
+    model = ibm.Model(
+        [ibm.birth(2, child=child), *(deaths if child else [ibm.death(8e-4 * ibm.count())])], traits={"male": bool}
+    )
+    sizes = model.replicate(
+        cohort(2200, male=False), n=1000, until=0.5, times=[0.5], observe={"n": ibm.count()}, seed=1
+    )["n"]
     law = chain(lambda n: 2 * n, lambda n: 8e-4 * n * n, 2200, 0.5, 2900)
     mean_is(sizes, law @ np.arange(2900))
     counts_follow(sizes // 20, law.reshape(-1, 20).sum(axis=1))
@@ -118,6 +122,11 @@ ILL = ibm.count(J.state == "I")
 TOWN = pl.DataFrame({"age": 0.0, "state": ["I"] * 50 + ["S"] * 2950, "hit": False, "x": np.arange(3000) / 3000})
 CROWDS = {
     "batches": (competition(), cohort(400, x=1.0), ibm.count()),
+    "batches of classes": (
+        ibm.Model(LOGISTIC["two classes"][0], traits={"male": bool, "x": float}, age_max=1.1),
+        cohort(150, male=False, x=1.0),
+        ibm.count(),
+    ),
     "moves": (epidemic(3 * ILL / ibm.count()), TOWN, ILL),
     "seasonal moves": (epidemic(1e-3 * (1 + ibm.sin(9 * t)) * ILL), TOWN, ILL),
     "saturating moves": (epidemic(ILL / (300 + ILL)), TOWN, ILL),
@@ -138,7 +147,7 @@ def test_watching_and_forgetting_change_nothing(name):
         same(watched.population, plain.population)
         same(watched.events, plain.events)
         alive = plain.at(times).group_by("time", maintain_order=True)
-        truth = alive.agg(n=pl.len() if name == "batches" else (pl.col("state") == "I").sum(), x=pl.col("x").sum())
+        truth = alive.agg(n=pl.len() if "batches" in name else (pl.col("state") == "I").sum(), x=pl.col("x").sum())
         for column in observe:
             assert watched.series[column].to_list() == pytest.approx(truth[column].to_list())
     survivors = model.simulate(people, until=8, seed=3, keep="alive").population
@@ -168,6 +177,22 @@ def test_moves_come_at_their_rate_and_to_anyone(contact, rate):
     ill = run.spells.filter(pl.col("state") == "I", pl.col("start") < 20)
     assert stats.kstest(ill["stop"] - ill["start"], "expon").pvalue > LEVEL
     share_is(caught["id"] % 2 == 0, 0.5)
+
+
+@pytest.mark.parametrize("strains", [5, 12, 25])
+def test_many_flows_each_have_their_share(strains):
+    """Each strain has one carrier, who never changes, so all rates are known."""
+    catch = [
+        ibm.swap(k * ibm.count(J.strain == -k), where=I.strain == 0, set={"strain": k}, name=f"catch{k}")
+        for k in range(1, strains + 1)
+    ]
+    clear = [ibm.swap(50, where=I.strain == k, set={"strain": 0}, name=f"clear{k}") for k in range(1, strains + 1)]
+    people = cohort(1000 + strains, strain=np.append(-np.arange(1, strains + 1), np.zeros(1000, dtype=int)))
+    run = ibm.Model([*catch, *clear], traits={"strain": int}).simulate(people, until=4, seed=5)
+    caught = run.stats["accepted"].to_numpy()[:strains]
+    assert (
+        stats.chisquare(caught, caught.sum() * np.arange(1, strains + 1) / (strains * (strains + 1) / 2)).pvalue > LEVEL
+    )
 
 
 def test_a_stretch_of_moves_stops_at_once():

@@ -23,6 +23,8 @@ use crate::expr::graph::{ID, TRAITS};
 struct Notes {
     lanes: [[u8; SIZE]; 2],
     counts: [usize; 2],
+    /// How many of each the lease allows. Entering one spends it, so that it does not matter when that is done.
+    budget: [usize; 2],
     /// The slots of the dead who have been entered.
     holes: Vec<u32>,
     /// 1 for each lane that has been entered.
@@ -30,6 +32,12 @@ struct Notes {
 }
 
 impl Notes {
+    /// How many more events of either kind can be noted.
+    #[inline(always)]
+    fn spare(&self) -> usize {
+        self.budget[0].saturating_sub(self.counts[0]).min(self.budget[1].saturating_sub(self.counts[1]))
+    }
+
     /// Whether the death of someone is noted and not yet entered.
     #[inline(always)]
     fn is_dying(&self, batch: &Batch, slot: u32) -> bool {
@@ -63,6 +71,7 @@ impl Course<'_> {
         let mut notes = Notes {
             lanes: [[0; SIZE]; 2],
             counts: [0; 2],
+            budget: lease.budget(&world.census),
             holes: std::mem::take(&mut batch.holes),
             entered: [0; SIZE],
         };
@@ -95,17 +104,15 @@ impl Course<'_> {
                     if is_before(&order[size - 1]) { size } else { order.partition_point(is_before).max(taken) },
                 );
             }
-            let [up, down] = self.plan.lease.budget(&self.plan.world.census);
-            let down = down.saturating_sub(notes.holes.len());
-            let sifted = self.sift(batch, &order[taken..end], [up, down], notes);
+            let sifted = self.sift(batch, &order[taken..end], notes);
             taken += sifted;
             if sifted > 0 {
                 self.time = times[usize::from(order[taken - 1])];
             }
             let Some(&lane) = order.get(taken) else { break };
-            if notes.counts[0] >= up || notes.counts[1] >= down {
+            if notes.spare() == 0 {
                 self.close_ranks(batch, notes)?;
-                if self.plan.lease.budget(&self.plan.world.census).contains(&0) {
+                if notes.spare() == 0 {
                     break;
                 }
             } else if taken < end {
@@ -131,15 +138,15 @@ impl Course<'_> {
     }
 
     /// Notes plain births and deaths up to the first candidate that needs another look, or until the
-    /// `budget` of either is spent. Returns how many candidates it took.
+    /// budget of either is spent. Returns how many candidates it took.
     #[inline(never)]
-    fn sift(&mut self, batch: &Batch, order: &[u8], budget: [usize; 2], notes: &mut Notes) -> usize {
+    fn sift(&mut self, batch: &Batch, order: &[u8], notes: &mut Notes) -> usize {
         let (candidates, mut taken) = (&batch.candidates, 0);
         loop {
             let (marks, number) = (&mut *self.plan.lease.marks, self.plan.lease.number);
             let [mut births, mut deaths] = notes.counts;
             // No candidate adds more than one, so this many cannot overspend.
-            let safe = order.len().min(taken + budget[0].saturating_sub(births).min(budget[1].saturating_sub(deaths)));
+            let safe = order.len().min(taken + notes.spare());
             if taken == safe {
                 return taken;
             }
@@ -190,14 +197,14 @@ impl Course<'_> {
     /// Enters the births and deaths that are noted. Nobody changes place.
     #[inline(always)]
     fn enter(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
-        let entered = notes.lanes[0][..notes.counts[0]].iter().chain(&notes.lanes[1][..notes.counts[1]]);
-        entered.for_each(|&lane| notes.entered[usize::from(lane)] = 1);
         if notes.counts[1] > 0 {
             self.enter_deaths(batch, notes);
         }
         match std::mem::take(&mut notes.counts[0]) {
             0 => Ok(()),
             births => {
+                notes.lanes[0][..births].iter().for_each(|&lane| notes.entered[usize::from(lane)] = 1);
+                notes.budget[0] -= births;
                 self.enter_births(batch, &notes.lanes[0][..births]);
                 self.check_room(self.plan.world.living.len() - notes.holes.len(), 0)
             }
@@ -237,10 +244,12 @@ impl Course<'_> {
     #[inline(never)]
     fn enter_deaths(&mut self, Batch { candidates, .. }: &Batch, notes: &mut Notes) {
         let (living, people) = (&mut self.plan.world.living, &mut self.history.people);
+        notes.budget[1] -= notes.counts[1];
         let lanes = notes.lanes[1][..std::mem::take(&mut notes.counts[1])].iter().map(|&lane| usize::from(lane));
         let (rows, deaths, causes) = (&mut living.rows[..], &mut people.death[..], &mut people.cause[..]);
         notes.holes.extend(lanes.clone().map(|lane| {
             let (slot, row) = (candidates.slots[0][lane], candidates.rows[lane] as usize);
+            notes.entered[lane] = 1;
             (deaths[row], causes[row], rows[slot as usize]) = (candidates.times[lane], candidates.labels[lane], NONE);
             slot
         }));
@@ -265,6 +274,7 @@ impl Course<'_> {
         }
         world.living.free.extend_from_slice(holes);
         notes.holes.clear();
+        notes.budget = lease.budget(&world.census);
         if world.census.catch_up() {
             pools.recount(&world.census);
         }
@@ -282,13 +292,18 @@ impl Course<'_> {
     fn take_item_within(&mut self, batch: &Batch, notes: &mut Notes) -> Result<()> {
         let Some(Item { time, slot, .. }) = self.agenda.pop_age_max(self.plan.lazy) else {
             self.close_ranks(batch, notes)?;
-            return self.take_item();
+            self.take_item()?;
+            self.rebudget(notes);
+            return Ok(());
         };
         (self.time, self.turn) = (time, (time, self.job.model.rules.len()));
         if self.has_reached_age_max(slot) && !(self.plan.lease.is_touched(slot) && notes.is_dying(batch, slot)) {
+            // Holes stand in the order of time, whenever they were entered.
+            self.enter_deaths(batch, notes);
             self.end_life(slot, self.job.age_label);
             self.plan.lease.touch(slot);
             notes.holes.push(slot);
+            notes.budget[1] -= 1;
         }
         Ok(())
     }
@@ -320,6 +335,14 @@ impl Course<'_> {
         } else {
             self.enter(batch, notes)?;
         }
-        self.happen_with(lot.rule, i, candidates.key(lane))
+        self.happen_with(lot.rule, i, candidates.key(lane))?;
+        self.rebudget(notes);
+        Ok(())
+    }
+
+    /// Renews the budget after an event on the general path, before which all was entered.
+    fn rebudget(&self, notes: &mut Notes) {
+        let [up, down] = self.plan.lease.budget(&self.plan.world.census);
+        notes.budget = [up, down.saturating_sub(notes.holes.len())];
     }
 }

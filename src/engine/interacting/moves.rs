@@ -14,6 +14,7 @@ use super::world::Scene;
 use crate::engine::effect::Scribe;
 use crate::engine::options::Keep;
 use crate::error::Result;
+use crate::expr::column::any;
 use crate::expr::graph::{TRAITS, Var, Who};
 use crate::population::history::Trace;
 use crate::random::{exponential, scaled, uniform};
@@ -96,19 +97,25 @@ impl Course<'_> {
             (sizes[k], highs[k]) = (census.counts[flow.class as usize].into(), flow.high * fixed);
             commons[k] = total.map_or(common, |total| flows.totals[total as usize]);
             for (row, other) in changes.iter_mut().zip(&flows.flows) {
-                let change = |of: &dyn Fn(u32) -> f64| of(other.target) - of(other.class);
-                row[0][k] = change(&|class| f64::from(u8::from(class == flow.class)));
-                row[1][k] = total.map_or(0.0, |total| change(&|class| census.weights(class)[total as usize]));
+                let weight = |class| total.map_or(0.0, |total| census.weights(class)[total as usize]);
+                row[0][k] = f64::from(i8::from(other.target == flow.class) - i8::from(other.class == flow.class));
+                row[1][k] = weight(other.target) - weight(other.class);
             }
         }
         let (boundary, follows) = (self.boundary(), flows.linear.is_none() || self.plan.stop.is_some());
         let (mut rng, mut now, mut left) = (self.rng.clone(), self.time, self.upkeep.left);
         let end = loop {
             let rates: [f64; N] = std::array::from_fn(|k| sizes[k] * highs[k] * commons[k]);
-            let mut ends = rates;
-            (1..N).for_each(|k| ends[k] += ends[k - 1]);
-            let total = ends[N - 1];
-            if left <= 0 || !(total < f64::INFINITY && rates.iter().fold(true, |valid, &rate| valid & (rate >= 0.0))) {
+            // The flows stand in rows of at most 8, so that the long sums go down the columns side by side.
+            let width = N.min(8);
+            let mut ends: [f64; 8] = std::array::from_fn(|k| rates[k % N]);
+            rates
+                .chunks_exact(width)
+                .skip(1)
+                .for_each(|row| ends.iter_mut().zip(row).for_each(|(end, rate)| *end += rate));
+            (1..width).for_each(|k| ends[k] += ends[k - 1]);
+            let total = ends[width - 1];
+            if left <= 0 || !(total < f64::INFINITY) || any(&rates, |rate| rate < 0.0) {
                 break End::Pause;
             }
             let time = now + exponential(&mut rng) / total;
@@ -116,8 +123,15 @@ impl Course<'_> {
                 break End::Boundary;
             }
             let level = uniform(&mut rng) * total;
-            let number = ends[..N - 1].iter().map(|&end| usize::from(end <= level)).sum::<usize>();
-            let Some(flow) = flows.flows.get(number).filter(|_| level < total) else { break End::Pause };
+            let column = ends[..width - 1].iter().map(|&end| usize::from(end <= level)).sum::<usize>();
+            let (mut number, mut end) = (column, if N > width && column > 0 { ends[(column - 1) % 8] } else { 0.0 });
+            for row in 0..N / width - 1 {
+                end += rates[(row * width + column) % N];
+                number += width * usize::from(end <= level);
+            }
+            // Only rounding can point at a flow that has no rate.
+            let is_sound = level < total && (N == width || rates[number % N] > 0.0);
+            let Some(flow) = flows.flows.get(number).filter(|_| is_sound) else { break End::Pause };
             if flow.target == NOBODY {
                 break End::Other(*flow, time);
             }
