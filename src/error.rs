@@ -14,7 +14,8 @@ pub enum ErrorKind {
     Simulation,
     /// A population that explodes, or events that no longer advance time.
     Limit,
-    /// The caller asked the run to stop.
+    /// Ctrl-C in Python. A Rust caller never meets it.
+    #[doc(hidden)]
     Interrupted,
 }
 

@@ -1,13 +1,12 @@
 //! What a run leaves behind: its people, and a log of whatever their rows cannot tell.
 
-use serde::{Deserialize, Serialize};
-
 use super::people::People;
 use crate::error::{Result, bail};
 use crate::model::Trait;
 
 /// Where the rows of the event list come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub enum Trace {
     /// Nowhere: this is a cause that came with the input.
     None,
@@ -21,7 +20,8 @@ pub enum Trace {
 }
 
 /// An event, as a history knows it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct Label {
     pub name: Option<String>,
     /// Whether those whom it removes leave alive.
@@ -32,7 +32,8 @@ pub struct Label {
 }
 
 /// One entry of the log: an event, the change of one trait, or both.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct Record {
     pub time: f64,
     /// The trait's value before, or the partner's row.
@@ -55,7 +56,8 @@ impl Record {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct History {
     pub traits: Vec<(String, Trait)>,
     pub people: People,

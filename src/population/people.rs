@@ -1,7 +1,5 @@
 //! One row for each individual.
 
-use serde::{Deserialize, Serialize};
-
 use super::column::{Column, take};
 use crate::expr::graph::{BIRTH, ENTRY, ID};
 
@@ -9,7 +7,8 @@ use crate::expr::graph::{BIRTH, ENTRY, ID};
 pub const NO_ID: i64 = i64::MIN;
 
 /// What gives each row its id without storing the ones that merely count on.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct Ids {
     /// The ids of the first rows.
     pub listed: Vec<i64>,
@@ -49,7 +48,8 @@ pub struct Newcomer<'a> {
     pub traits: &'a [f64],
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct People {
     pub ids: Ids,
     pub birth: Vec<f64>,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
 
 use super::column::{Column, take};
 use super::history::{History, Record, Trace};
@@ -14,7 +13,8 @@ use crate::math;
 /// Named columns of one length.
 ///
 /// A null is NaN among floats, [`Frame::NO_ID`] among ids, and has no [label](Column::label) in a category.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "python", derive(serde::Serialize, serde::Deserialize))]
 pub struct Frame(pub(crate) Vec<(String, Column)>);
 
 impl Frame {
