@@ -1,6 +1,7 @@
 """The examples' inputs: the user's files, or else synthetic tables from formulas."""
 
 import itertools
+from xml.etree import ElementTree
 
 import ibmpop as ibm
 import numpy as np
@@ -75,9 +76,28 @@ def lee_carter(path):
     return surface["age"].to_numpy(), a, u[:, 0] / u[:, 0].mean(), s[0] * v[0] * u[:, 0].mean()
 
 
+def _xtbml(path):
+    """The two tables of a file in the SOA's XML format, which holds probabilities and counts durations from 1."""
+    try:
+        early, late = ElementTree.parse(path).findall("Table/Values")
+    except (ElementTree.ParseError, ValueError) as error:
+        raise ibm.DataError(f"{path} must hold a select table and an ultimate one: {error}") from None
+
+    def cells(axis):
+        return [(int(cell.get("t")), float(cell.text)) for cell in axis.iter("Y") if cell.text]
+
+    rows = [(int(axis.get("t")), year - 1, year, q) for axis in early for year, q in cells(axis)]
+    select = pl.DataFrame(rows, ["issue_age", "duration", "duration_end", "rate"], orient="row")
+    ultimate = pl.DataFrame(cells(late), ["age", "rate"], orient="row")
+    rate = (-(1 - pl.col("rate")).log()).clip(0, 1e9)
+    return select.with_columns(rate=rate), ultimate.with_columns(rate=rate)
+
+
 def select_and_ultimate(path):
     """Death rates by issue age and duration, and by age once the select period is over."""
     if not is_synthetic(path, "Select and ultimate table"):
+        if path.suffix.lower() == ".xml":
+            return _xtbml(path)
         return ibm.read_rates(path, sheet=1), ibm.read_rates(path, sheet=2)
     duration = pl.col("duration")
 

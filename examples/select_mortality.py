@@ -1,4 +1,4 @@
-"""The value of a life annuity under a select and ultimate table, such as a CSV export of the SOA."""
+"""The value of a life annuity under a select and ultimate table, such as the SOA's, in CSV or XML."""
 
 import _data
 import _report

@@ -1,6 +1,7 @@
 """Each example runs, saves its picture and finds its known figures."""
 
 import importlib
+import math
 import sys
 from pathlib import Path
 
@@ -63,6 +64,16 @@ def test_a_lee_carter_surface_is_recovered_from_a_file(tmp_path):
     )
     for found, known in zip(_data.lee_carter(tmp_path / "f"), (ages, a, b, k), strict=True):
         assert found == pytest.approx(known)
+
+
+def test_a_select_table_is_read_from_xml(tmp_path):
+    select = '<Axis t="30"><Axis><Y t="1">0.5</Y><Y t="2"></Y></Axis></Axis>'
+    ultimate = '<Axis><Y t="31">0.75</Y><Y t="32">1</Y></Axis>'
+    tables = "".join(f"<Table><Values>{values}</Values></Table>" for values in (select, ultimate))
+    (path := tmp_path / "synthetic.xml").write_text(f"<XTbML>{tables}</XTbML>")
+    early, late = _data.select_and_ultimate(path)
+    assert early.rows() == [(30, 0, 1, pytest.approx(math.log(2)))]
+    assert late.rows() == [(31, pytest.approx(math.log(4))), (32, 1e9)]
 
 
 def test_the_command_line_prints_figures_and_names_a_missing_file(monkeypatch, capsys):
