@@ -8,15 +8,17 @@ from typing import Any, Literal
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from ibmpop import _core
+from ibmpop._checks import one_of, unicode
 from ibmpop._dates import as_time, as_years
 from ibmpop._errors import DataError, ModelError, SimulationError
-from ibmpop._expr import Expr, IntoExpr, is_sequence, node, real
+from ibmpop._expr import Expr, IntoExpr, Tree, is_sequence, node, real
 from ibmpop._frames import as_frame, to_native
 
 
-class Curve(Expr):
+class Curve(Tree):
     """A function of one value, or of two. On expressions it gives an expression; on numbers or arrays, numbers."""
 
     __slots__ = ()
@@ -24,22 +26,30 @@ class Curve(Expr):
 
     def __call__(self, /, *args: Any, **keys: IntoExpr) -> Any:
         """The curve's value."""
-        plain = len(args) in (1, 2) and not keys and not any(isinstance(arg, Expr) for arg in args)
+        plain = len(args) in (1, 2) and not keys and not any(isinstance(arg, Tree) for arg in args)
         arrays = plain and any(is_sequence(arg) for arg in args)
         # A number under a parameter stays an expression, so that `params=` still reaches it.
         if not (plain and self._node.is_fixed(arrays)):
             return super().__call__(*args, **keys)
         try:
-            dated = [as_time(arg, "a date") if isinstance(arg, dt.date) else arg for arg in args]
-            points = np.broadcast_arrays(*(np.asarray(arg, dtype=float) for arg in dated))
+            points = np.broadcast_arrays(*(_undated(arg).astype(float) for arg in args))
         except (TypeError, ValueError) as error:
             raise ModelError(f"a curve is called on numbers or on an expression: {error}") from None
         values = self._node.tabulate([x.flatten() for x in points], []).reshape(points[0].shape)
         return values if arrays else float(values)
 
 
+def _undated(values: object) -> NDArray[Any]:
+    """One value or several as an array, with dates as years. NumPy would count them from 1970."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "MO":
+        return array
+    items = [as_time(x, "a date") if isinstance(x, (dt.date, np.datetime64)) else x for x in array.flat]
+    return np.array(items).reshape(array.shape)
+
+
 def _number(value: object, what: str) -> float | str:
-    if isinstance(value, Expr):
+    if isinstance(value, Tree):
         raise ModelError(f"{what} must be plain numbers; to replace them per run, make the whole curve a parameter")
     if isinstance(value, (bool, np.bool_)):
         return float(value)
@@ -80,29 +90,28 @@ def weibull(shape: IntoExpr, scale: IntoExpr = 1, *, kind: Literal["hazard", "de
         scale: The scale.
         kind: `"hazard"` for `(shape / scale) * (x / scale) ** (shape - 1)`, or `"density"`.
     """
-    if kind not in ("hazard", "density"):
-        raise ModelError(f"unknown kind {kind!r} of weibull; it is 'hazard' or 'density'")
+    one_of(kind, "the kind of weibull", ("hazard", "density"), ModelError)
     return Curve(node({"weibull": {"density": kind == "density"}}, shape, scale))
 
 
-def _piecewise(name: str, breaks: Iterable[Any], curves: Iterable[Expr]) -> Curve:
+def _piecewise(name: str, breaks: Iterable[Any], curves: Iterable[Curve | Expr]) -> Curve:
     pieces = list(curves) if is_sequence(curves) else [None]
-    if not all(isinstance(piece, Expr) for piece in pieces):
+    if not all(isinstance(piece, Tree) for piece in pieces):
         raise ModelError(f"{name} takes a list of curves; a constant one is ibm.step([], [value])")
     return Curve(node({name: _numbers(breaks, f"the breaks of {name}")}, *pieces))
 
 
-def piecewise_x(breaks: Iterable[Any], curves: Iterable[Expr]) -> Curve:
+def piecewise_x(breaks: Iterable[Any], curves: Iterable[Curve | Expr]) -> Curve:
     """`f(x) = curves[k](x)`, with `k` chosen by `x` as in `step`."""
     return _piecewise("piecewise_x", breaks, curves)
 
 
-def piecewise_xy(breaks: Iterable[Any], curves: Iterable[Expr]) -> Curve:
+def piecewise_xy(breaks: Iterable[Any], curves: Iterable[Curve | Expr]) -> Curve:
     """`f(x, y) = curves[k](y)`, with `k` chosen by `x` as in `step`."""
     return _piecewise("piecewise_xy", breaks, curves)
 
 
-class Table(Expr):
+class Table(Tree):
     """A long table, called by keyword: `mortality(age=I.age, year=t, male=I.male)`.
 
     The keywords are its axes, and other columns are ignored. An axis looked up with a float is banded:
@@ -124,14 +133,17 @@ class Table(Expr):
         except DataError as error:
             raise ModelError(str(error)) from None
         usable = [(name, cells) for name, cells in columns if cells is not None]
-        super().__init__(_core.Expr.table(usable, str(value), None if fill is None else float(_number(fill, "fill"))))
+        fill = None if fill is None else float(_number(fill, "fill"))
+        super().__init__(_core.Expr.table(usable, unicode(str(value)), fill))
 
     def __call__(self, /, *args: Any, **keys: Any) -> Any:
         """The cell as an expression; or, if no key is an expression, as a number or an array."""
-        if args or not keys or any(isinstance(key, Expr) for key in keys.values()):
-            return super().__call__(*args, **keys)
+        if args:
+            raise ModelError(f"call a Table by keyword, as in table(age=I.age); this is {self!r}")
+        if not keys or any(isinstance(key, Tree) for key in keys.values()):
+            return super().__call__(**keys)
         try:
-            points = np.broadcast_arrays(*(np.asarray(key) for key in keys.values()))
+            points = np.broadcast_arrays(*map(_undated, keys.values()))
             frame = pl.DataFrame({axis: x.flatten().tolist() for axis, x in zip(keys, points, strict=True)})
         except (TypeError, ValueError) as error:
             raise ModelError(f"a Table is called on plain values or on expressions: {error}") from None

@@ -7,13 +7,14 @@ import datetime as dt
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, overload
 
 import numpy as np
 import polars as pl
 
+from ibmpop._checks import is_several, unicode
 from ibmpop._errors import DataError
 
 # Half a minute. It keeps midnight in its own day whichever way a year was rounded, to six decimals or more.
@@ -132,15 +133,11 @@ def as_time(value: object, what: str) -> float:
 
 def as_times(values: object, what: str) -> list[float]:
     """Return one time, or any collection of times, as a list. Errors name `what`."""
-    if isinstance(values, (str, bytes, Mapping)) or not isinstance(values, Iterable):
+    if not is_several(values):
         return [as_time(values, what)]
-    if isinstance(values, np.ndarray):
-        if values.ndim == 0:
-            return [as_time(values, what)]
-        if values.ndim == 1 and values.dtype.kind in "fiu":
-            values = values.tolist()
+    plain = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu"
     each = f"each of {what}"
-    return [as_time(value, each) for value in values]
+    return [as_time(value, each) for value in (np.asarray(values).tolist() if plain else values)]
 
 
 def as_years(column: pl.Series, what: str) -> pl.Series:
@@ -184,14 +181,14 @@ def _column(values: object, rule: str) -> pl.Series | None:
 
 
 def _items(values: object, rule: str) -> Iterable[object]:
-    if isinstance(values, (str, bytes, Mapping)) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
+    if not is_several(values) or getattr(values, "ndim", 1) != 1:
         raise DataError(f"{rule}, not {_show(values)}")
     return values
 
 
 def _name(values: object) -> str:
     name = getattr(values, "name", "")
-    return name if isinstance(name, str) else ""
+    return unicode(name, DataError) if isinstance(name, str) else ""
 
 
 def _is_number(value: object) -> bool:

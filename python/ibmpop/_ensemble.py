@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import polars as pl
 
+from ibmpop._checks import flag, is_several, whole
 from ibmpop._chunks import Chunk, Job, Show, as_rows, run_chunk
 from ibmpop._errors import DataError, ModelError
 from ibmpop._executors import run_on
 from ibmpop._expr import Expr, is_sequence
 from ibmpop._frames import as_frame
-from ibmpop._inputs import named, nodes, whole
+from ibmpop._inputs import named, nodes
 from ibmpop._run import Run, python_value
 
 
@@ -29,7 +29,7 @@ def _scenarios(scenarios: Any) -> list[dict[str, Expr]]:
     listed = isinstance(scenarios, (list, tuple)) or not (
         is_sequence(scenarios) or isinstance(scenarios, Mapping) or hasattr(scenarios, "__arrow_c_stream__")
     )
-    if listed and not hasattr(scenarios, "__iter__"):
+    if listed and not is_several(scenarios):
         raise DataError(f"scenarios must be a list of dicts or a frame, not {type(scenarios).__name__}")
     rows = list(scenarios) if listed else as_frame(scenarios, "scenarios").to_dicts()
     if not rows:
@@ -59,8 +59,7 @@ def replicate(job: Job, n: Any, scenarios: Any, executor: Any, show: Show) -> pl
     n, listed = whole(n, "n", 1, 2**40), _scenarios(scenarios)
     if job.summarize is not None and not callable(job.summarize):
         raise DataError(f"summarize must be a function from a Run to a frame, not {job.summarize!r}")
-    if not isinstance(job.paired, (bool, np.bool_)):
-        raise DataError(f"paired must be True or False, not {job.paired!r}")
+    flag(job.paired, "paired")
     parameters = _scalar_parameters(job, listed)
     own = ["scenario", "replicate", *(["time"] if job.summarize is None else [])]
     _refuse_clash([column.name for column in parameters], own, "a parameter of scenarios")

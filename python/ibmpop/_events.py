@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ibmpop import _core
+from ibmpop._checks import as_json, is_several
 from ibmpop._errors import ModelError
 from ibmpop._expr import I, Individual, IntoExpr, J, is_sequence, real, to_node
 
@@ -54,8 +54,8 @@ def _restore(text: str) -> Event:
 class Action:
     """One part of the effect of a `custom` event."""
 
-    kind: str
-    fields: dict[str, Any]
+    _kind: str
+    _fields: dict[str, Any]
 
 
 def _pairs(values: Assignments | None, what: str) -> list[tuple[str, _core.Expr]]:
@@ -63,7 +63,13 @@ def _pairs(values: Assignments | None, what: str) -> list[tuple[str, _core.Expr]
         return []
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
         raise ModelError(f"{what} must be a dict from the names of traits to values, as in {{'state': 'ill'}}")
-    return [(name, to_node(value)) for name, value in values.items()]
+    pairs = []
+    for name, value in values.items():
+        try:
+            pairs.append((name, to_node(value)))
+        except ModelError as error:
+            raise ModelError(f"the trait {name!r}: {error}") from None
+    return pairs
 
 
 def _is_partner(who: Individual) -> bool:
@@ -120,9 +126,9 @@ def _event(kind: str, rate: IntoExpr | None, actions: list[Action], options: Map
         exprs.append(expr)
         return len(exprs) - 1
 
-    effect = [{action.kind: action.fields} for action in actions]
+    effect = [{action._kind: action._fields} for action in actions]
     definition = {"kind": kind, "name": name, "timing": timing, "bound": bound, "actions": effect, **formulas}
-    return Event(_core.Event(json.dumps(definition, default=place), exprs))
+    return Event(_core.Event(as_json(definition, place), exprs))
 
 
 def _changes(set: Assignments | None) -> list[Action]:
@@ -220,7 +226,7 @@ def custom(
     bound: float | None = None,
 ) -> Event:
     """Any of `update`, `remove` and `spawn`, all at once. See `Event` for the rest."""
-    actions = list(do) if isinstance(do, Iterable) else [do]
+    actions: list[Any] = list(do) if is_several(do) else [do]
     if not all(isinstance(action, Action) for action in actions):
         raise ModelError("do= takes a list of ibm.update(...), ibm.remove(...) and ibm.spawn(...)")
     return _event("custom", rate, actions, locals())

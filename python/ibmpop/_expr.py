@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, TypeAlias
@@ -12,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import as_json, is_several
 from ibmpop._dates import as_time
 from ibmpop._errors import ModelError
 
@@ -28,11 +28,10 @@ _UFUNCS = {
 }
 
 
-class Expr:
-    """A formula. Operators, comparisons, indexing and NumPy's functions build new ones."""
+class Tree:
+    """An expression, a curve or a table. Any operator builds a new tree, whose types the model checks."""
 
     __slots__ = ("_node",)
-    __module__ = "ibmpop"
 
     def __init__(self, node: _core.Expr) -> None:
         self._node = node
@@ -43,7 +42,7 @@ class Expr:
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), self._node.to_json())
 
-    def __deepcopy__(self, memo: object) -> Expr:
+    def __deepcopy__(self, memo: object) -> Tree:
         return self
 
     def __hash__(self) -> int:
@@ -79,7 +78,7 @@ class Expr:
             if name in _UFUNCS:
                 return apply(_UFUNCS[name], *args)
             if name in ("square", "positive"):
-                return self**2 if name == "square" else self
+                return self**2 if name == "square" else +self
         raise TypeError(f"np.{name} does not work on an expression; these do: {', '.join(sorted(_UFUNCS))}")
 
     def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Expr:
@@ -87,16 +86,9 @@ class Expr:
             return clip(*args) if function is np.clip else apply("where", *args)
         raise TypeError(f"np.{function.__name__} does not work on an expression; see the functions of ibmpop")
 
-    def is_in(self, values: Iterable[IntoExpr]) -> Expr:
-        """Whether the value is one of `values`."""
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise ModelError(f"is_in takes a list of values, not {values!r}")
-        members = sorted(values, key=repr) if isinstance(values, (set, frozenset)) else values
-        return apply("is_in", self, *members)
-
     def __getitem__(self, index: IntoExpr | tuple[IntoExpr, ...]) -> Expr:
         """An element of a vector, a matrix or a list of curves, or a row of a matrix, counted from 0."""
-        indexed = self
+        indexed = +self
         for each in index if isinstance(index, tuple) else (index,):
             indexed = apply("index", indexed, each)
         return indexed
@@ -111,7 +103,7 @@ class Expr:
         return apply("neg", self)
 
     def __pos__(self) -> Expr:
-        return self
+        return Expr(self._node)
 
     def __abs__(self) -> Expr:
         return apply("abs", self)
@@ -192,11 +184,25 @@ class Expr:
         return apply("ne", self, other)
 
 
-def _restore(cls: type[Expr], text: str) -> Expr:
+class Expr(Tree):
+    """A formula. Operators, comparisons, indexing and NumPy's functions build new ones."""
+
+    __slots__ = ()
+    __module__ = "ibmpop"
+
+    def is_in(self, values: Iterable[IntoExpr]) -> Expr:
+        """Whether the value is one of `values`."""
+        if not (is_several(values) or isinstance(values, Mapping)):
+            raise ModelError(f"is_in takes a list of values, not {values!r}")
+        members = sorted(values, key=repr) if isinstance(values, (set, frozenset)) else values
+        return apply("is_in", self, *members)
+
+
+def _restore(cls: type[Tree], text: str) -> Tree:
     return wrap(cls, _core.Expr.from_json(text))
 
 
-def wrap(cls: type[Expr], node: _core.Expr) -> Expr:
+def wrap(cls: type[Tree], node: _core.Expr) -> Tree:
     """A node as an instance of `cls`, whatever that class's constructor takes."""
     expr = object.__new__(cls)
     expr._node = node
@@ -210,7 +216,7 @@ def real(value: float) -> float | str:
 
 def node(kind: str | Mapping[str, object], *args: object) -> _core.Expr:
     """A native node of a kind, on anything that converts to expressions."""
-    return _core.Expr(f'"{kind}"' if isinstance(kind, str) else json.dumps(kind), [to_node(arg) for arg in args])
+    return _core.Expr(f'"{kind}"' if isinstance(kind, str) else as_json(kind), [to_node(arg) for arg in args])
 
 
 def apply(kind: str | Mapping[str, object], *args: object) -> Expr:
@@ -220,7 +226,7 @@ def apply(kind: str | Mapping[str, object], *args: object) -> Expr:
 
 def to_node(value: object) -> _core.Expr:
     """The one place where a Python value becomes an expression."""
-    if isinstance(value, Expr):
+    if isinstance(value, Tree):
         return value._node
     if isinstance(value, _core.Expr):
         return value
@@ -252,7 +258,7 @@ def to_node(value: object) -> _core.Expr:
 
 def is_sequence(value: object) -> bool:
     """Whether a value is a list, a tuple, a range, an array or a column."""
-    if isinstance(value, (str, bytes, type, Expr, np.generic, Individual)):
+    if isinstance(value, (str, bytes, type, Tree, np.generic, Individual)):
         return False
     return isinstance(value, Sequence) or (hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0)
 
@@ -265,9 +271,9 @@ def array_node(values: Any) -> _core.Expr:
         values = np.asarray(values)
     if not isinstance(values, np.ndarray) or values.dtype.kind in "OU":
         values = list(values)
-        if any(isinstance(item, (Expr, str)) for item in values):
+        if any(isinstance(item, (Tree, str)) for item in values):
             return node("list", *values)
-        if any(is_sequence(row) and any(isinstance(item, Expr) for item in row) for row in values):
+        if any(is_sequence(row) and any(isinstance(item, Tree) for item in row) for row in values):
             raise ModelError("a matrix holds numbers only; make the whole matrix a parameter, or use ibm.match")
     try:
         numbers = np.asarray(values)
@@ -309,6 +315,14 @@ class Individual:
         if not isinstance(name, str):
             raise ModelError(f"a trait is named by a string, not by {name!r}")
         return apply({self.__who.lower(): name})
+
+    def __eq__(self, other: object) -> bool:
+        # Python would answer for the two names, and so make `I != J` a condition that always holds.
+        if isinstance(other, Individual) and other is not self:
+            raise ModelError("I and J cannot be compared; write I.id != J.id, or others=True in a sum")
+        return other is self
+
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         return self.__who

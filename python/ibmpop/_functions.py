@@ -6,6 +6,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from ibmpop._checks import flag, one_of
 from ibmpop._errors import ModelError
 from ibmpop._expr import Expr, IntoExpr, apply, array_node, value_node
 
@@ -111,14 +112,13 @@ def sum(w: IntoExpr, *, others: bool = False, method: Literal["auto", "random", 
         method: Changes the cost, never the law. `"random"` tests one `J` drawn uniformly, and needs a rate
             `a + b * sum` with nothing negative; `"full"` adds up all `J`; `"auto"` takes the fastest that is valid.
     """
-    if method not in ("auto", "random", "full"):
-        raise ModelError(f"unknown method {method!r}; it is 'auto', 'random' or 'full'")
-    return apply({"sum": {"others": bool(others), "method": method}}, w)
+    one_of(method, "method", ("auto", "random", "full"), ModelError)
+    return apply({"sum": {"others": flag(others, "others", ModelError), "method": method}}, w)
 
 
 def count(condition: IntoExpr = True, *, others: bool = False) -> Expr:
     """How many living `J` satisfy `condition`; with `others`, not counting `I`."""
-    return apply({"count": {"others": bool(others)}}, condition)
+    return apply({"count": {"others": flag(others, "others", ModelError)}}, condition)
 
 
 def mean(w: IntoExpr, *, where: IntoExpr = True) -> Expr:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import is_several, one_of, unicode, whole
 from ibmpop._dates import as_time, as_times, as_years
 from ibmpop._errors import DataError, ModelError
 from ibmpop._expr import Expr, to_node, value_node
@@ -18,18 +19,6 @@ from ibmpop._run import Run
 
 _TIMES = ("birth", "age", "death", "entry")
 _OTHERS = ("id", "parent", "cause", "out")
-
-
-def whole(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
-    """An int from `low` to `high`; a float that is whole counts, as in `n=1e4`."""
-    try:
-        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
-    except TypeError:
-        number = low - 1
-    if isinstance(value, bool) or not low <= number <= high:
-        limits = "from 0 to 2**64 - 1" if high == 2**64 - 1 else f"of at least {low}"
-        raise DataError(f"{what} must be an int {limits}, not {value!r}")
-    return number
 
 
 def seed_of(seed: Any) -> int:
@@ -46,7 +35,7 @@ def named(values: Any, what: str, convert: Any = value_node) -> dict[str, Expr]:
     converted = {}
     for name, value in values.items():
         try:
-            converted[name] = Expr(convert(value))
+            converted[unicode(name)] = Expr(convert(value))
         except ModelError as error:
             raise ModelError(f"{what}, {name!r}: {error}") from None
     return converted
@@ -81,12 +70,12 @@ class Settings:
         self.threads = None if self.threads is None else whole(self.threads, "threads", 1)
         self.times = None if self.times is None else as_times(self.times, "times")
         self.stop = None if self.stop is None else Expr(to_node(self.stop))
-        several = isinstance(self.disable, Iterable) and not isinstance(self.disable, (str, Expr))
-        self.disable = list(self.disable) if several else [] if self.disable is None else [self.disable]
+        off = self.disable
+        self.disable = list(off) if is_several(off) else [] if off is None else [off]
         if not all(isinstance(name, str) for name in self.disable):
             raise ModelError(f"disable takes the names of events, not {self.disable!r}")
-        if not isinstance(self.keep, str) or self.keep not in ("history", "alive"):
-            raise DataError(f"keep must be 'history' or 'alive', not {self.keep!r}")
+        self.disable = list(map(unicode, self.disable))
+        one_of(self.keep, "keep", ("history", "alive"))
         if self.max_population is not None:
             self.max_population = whole(self.max_population, "max_population", 0)
 
@@ -123,6 +112,8 @@ class Start:
             return cls((0, []))
         if isinstance(population, Run):
             return cls(population, population._carried)
+        if type(population) is int:
+            raise DataError(f"a population is a table, not its size; write ibm.populate({{'count': [{population}]}})")
         frame = as_frame(population, "the population")
         names = frame.columns
         known = {*_TIMES, *_OTHERS, *traits}
@@ -131,6 +122,9 @@ class Start:
         others = [frame[name] for name in names if name not in known]
         if not others:
             return cls((frame.height, columns))
+        if {"age_end", "count"} <= {column.name for column in others}:
+            advice = "each row is taken as one individual; ibm.populate makes individuals from counts"
+            warnings.warn(f"the population looks like a pyramid, but {advice}", stacklevel=3)
         ids = frame["id"].cast(pl.Int64, strict=False) if "id" in names else pl.int_range(frame.height, eager=True)
         return cls((frame.height, columns), pl.DataFrame([ids.alias("id"), *others]))
 

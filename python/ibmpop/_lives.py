@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import reprlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import is_several, unicode
 from ibmpop._dates import as_years
 from ibmpop._errors import DataError
 from ibmpop._frames import as_frame
@@ -73,8 +74,8 @@ def as_names(value: object, what: str) -> list[str]:
     """Return None, one name or several as a list."""
     if value is None:
         return []
-    given = list(value) if isinstance(value, Collection) and not isinstance(value, str) else [value]
-    names = [name for name in given if isinstance(name, str)]
+    given = list(value) if isinstance(value, Sized) and is_several(value) else [value]
+    names = [unicode(name, DataError) for name in given if isinstance(name, str)]
     if len(names) < len(given):
         raise DataError(f"{what} must be a name or a list of names, not {reprlib.repr(value)}")
     if len(set(names)) < len(names):
@@ -86,9 +87,9 @@ def check_known(names: Iterable[str], valid: Sequence[str], what: str) -> None:
     """Refuse a name that is not valid, and offer the nearest."""
     for name in names:
         if name not in valid:
-            hint = "".join(f" did you mean {near!r}?" for near in difflib.get_close_matches(name, valid[:1000], 1))
+            hint = "".join(f"; did you mean {near!r}?" for near in difflib.get_close_matches(name, valid[:1000], 1))
             listed = ", ".join(map(repr, valid[:12])) + (", ..." if len(valid) > 12 else "")
-            raise DataError(f"unknown {what} {name!r};{hint} (valid: {listed or 'none'})")
+            raise DataError(f"unknown {what} {name!r}{hint} (valid: {listed or 'none'})")
 
 
 def as_population(source: object) -> pl.DataFrame:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core, _ensemble, _html
+from ibmpop._checks import as_json, is_several
 from ibmpop._chunks import Job
 from ibmpop._errors import ModelError
 from ibmpop._events import Event
@@ -48,7 +48,7 @@ class Model:
     def __init__(
         self, events: Iterable[Event] = (), *, traits: Mapping[str, Any] | None = None, age_max: float | None = None
     ) -> None:
-        listed = list(events) if isinstance(events, Iterable) else [None]
+        listed = list(events) if is_several(events) else [None]
         if not all(isinstance(event, Event) for event in listed):
             raise ModelError("events must be a list of what ibm.birth, ibm.death, ibm.swap and their kin return")
         if not isinstance(traits, (Mapping, type(None))):
@@ -57,7 +57,7 @@ class Model:
             raise ModelError(f"age_max must be a plain number, not {age_max!r}")
         if isinstance(age_max, int) and abs(age_max) >= 2**53:
             raise ModelError("age_max overflows: ints must be smaller than 2**53")
-        declared = json.dumps([_trait(*pair) for pair in (traits or {}).items()])
+        declared = as_json([_trait(*pair) for pair in (traits or {}).items()])
         self._adopt(_core.Model(declared, [event._event for event in listed if event is not None], age_max))
 
     def _adopt(self, model: _core.Model) -> None:

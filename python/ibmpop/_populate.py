@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-import numbers
 import reprlib
 from typing import TYPE_CHECKING
 
@@ -12,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import whole
 from ibmpop._dates import as_time
 from ibmpop._errors import DataError
 from ibmpop._frames import as_frame
@@ -57,7 +57,8 @@ def populate(
     oldest = math.inf if age_max is None else as_time(age_max, "age_max")
     if oldest <= 0:
         raise DataError(f"age_max must be above 0, not {oldest:g}")
-    size, seed = _natural(size, "size"), _natural(seed, "seed")
+    size = None if size is None else whole(size, "size", 0)
+    seed = None if seed is None else whole(seed, "seed", 0, 2**64 - 1)
     _check_columns(frame.columns)
 
     weights = _numbers(frame, "count")
@@ -82,16 +83,6 @@ def populate(
         return people
     rows = pl.Series(np.repeat(np.arange(frame.height, dtype=np.uint32), shares.astype(np.intp)))
     return people.hstack([column.gather(rows) for column in traits])
-
-
-def _natural(value: object, what: str) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, float) and what == "size" and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 <= int(value) < 2**64:
-        raise DataError(f"{what} must be an int from 0 to 2**64 - 1, not {reprlib.repr(value)}")
-    return int(value)
 
 
 def _check_columns(names: list[str]) -> None:

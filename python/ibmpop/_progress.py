@@ -7,6 +7,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from ibmpop._checks import flag
+
 _WIDTH = 30
 
 
@@ -17,7 +19,7 @@ def _is_watched() -> bool:
 @contextlib.contextmanager
 def progress_bar(wanted: bool | None) -> Iterator[Callable[[float], None] | None]:
     """A function to tell the share done. By default the bar shows after a second, where someone watches."""
-    if not (_is_watched() if wanted is None else wanted):
+    if not (_is_watched() if wanted is None else flag(wanted, "progress")):
         yield None
         return
     began = time.monotonic()

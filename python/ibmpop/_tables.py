@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime as dt
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import is_several
 from ibmpop._dates import as_times
 from ibmpop._errors import DataError
 from ibmpop._lives import (
@@ -251,8 +252,7 @@ def _check_free(by: list[str], outputs: Sequence[str]) -> None:
 
 def _listed(values: object, what: str) -> list[float]:
     """Return numbers or dates as a list, refusing a huge or endless collection before it is built."""
-    scalar = isinstance(values, str | bytes | Mapping) or getattr(values, "ndim", None) == 0
-    if isinstance(values, Iterable) and not scalar:
+    if is_several(values):
         values = list(itertools.islice(values, _MAX_EDGES + 1))
         if len(values) > _MAX_EDGES:
             raise DataError(f"{what} is beyond the limit of {_MAX_EDGES} values")

@@ -4,8 +4,6 @@ One node is one draw each time the event happens, and for each newcomer of a bat
 gives one value, and two nodes are independent. Parameters may be expressions.
 """
 
-from __future__ import annotations
-
 import typing as _typing
 
 from ibmpop import _expr

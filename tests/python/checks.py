@@ -15,7 +15,7 @@ from scipy import stats
 
 ERRORS = 4.5
 LEVEL = 2 * stats.norm.sf(ERRORS)
-# A `stop` needs the common clock, so one that never holds sends any model through engine 2.
+# A `stop` needs the common clock, so one that never holds sends any model through the engine for interactions.
 NEVER = ibm.count() < 0
 each_method = pytest.mark.parametrize("method", ["auto", "random", "full"])
 

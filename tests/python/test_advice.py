@@ -17,6 +17,11 @@ MISTAKES = {
     "ibm.read_rates": lambda: ibm.death(ibm.Table("rates.csv")(age=I.age)),
     "leave the last band open": lambda: ibm.death(CLOSED(age=I.age)),
     "for a power": lambda: ibm.death(I.age ^ 2),
+    "others=True": lambda: ibm.death(ibm.count(I != J)),
+    "I.id != J.id": lambda: ibm.death(1, partner=I == J),
+    "the trait 'plan'.*not a function": lambda: ibm.swap(1, set={"plan": ibm.random.choice}),
+    "ibm.populate": lambda: ibm.Model().simulate(100, until=1),
+    "ibm.rate_table": lambda: ibm.plot.rates(ibm.Model().simulate(until=1)),
     "ibm.floor": lambda: ibm.death(round(I.age)),
 }
 
@@ -26,6 +31,12 @@ def test_a_mistake_gets_advice(advice):
     with pytest.raises((ibm.Error, TypeError), match=advice):
         model = ibm.Model([MISTAKES[advice]()], traits={"plan": ["free", "paid"]})
         model.simulate({"age": [0.0], "plan": ["free"]}, until=2, seed=1)
+
+
+def test_a_pyramid_given_as_a_population_is_noticed():
+    with pytest.warns(UserWarning, match="populate") as caught:
+        run = ibm.Model().simulate({"age": [0], "age_end": [5], "count": [99]}, until=1)
+    assert (run.population.height, caught[0].filename) == (1, __file__)
 
 
 NOBODY = ibm.mean(J.x * J.age, where=J.x > 5)

@@ -1,5 +1,6 @@
 """Curves and tables, as numbers and as rates."""
 
+import datetime as dt
 import math
 
 import ibmpop as ibm
@@ -29,7 +30,7 @@ LINE = ibm.linear([1, 3], [10, 30])
         (ibm.weibull(0.5, 2, kind="density"), stats.weibull_min(0.5, scale=2).pdf(X)),
         (ibm.piecewise_x([2], [LINE, ibm.gompertz(1, 1)]), np.where(X < 2, [10, 10, 10, 15, 0, 0, 0], np.exp(X))),
     ],
-    ids=lambda x: repr(x) if isinstance(x, ibm.Expr) else "",
+    ids=lambda x: repr(x) if isinstance(x, ibm.Curve) else "",
 )
 def test_a_curve_has_one_value_on_numbers_arrays_and_expressions(curve, expected):
     assert curve(X) == pytest.approx(expected)
@@ -192,6 +193,16 @@ def test_a_table_on_plain_values_gives_numbers():
         table(age=[5, 3], sex="f")
     with pytest.raises(ibm.ModelError, match="null"):
         table(age=None, sex="f")
+
+
+@pytest.mark.parametrize(
+    "convert", [list, pl.Series, *(lambda x, unit=unit: np.array(x, f"datetime64[{unit}]") for unit in ("D", "ns"))]
+)
+def test_curves_and_tables_take_dates_as_years(convert):
+    dates = convert([dt.date(2019, 1, 1), dt.date(2020, 7, 2)])
+    line, table = ibm.linear([2019, 2021], [0, 2]), ibm.Table({"year": [2019, 2020], "rate": [1.0, 2.0]})
+    assert (line(dates).tolist(), line(dates[1])) == ([0, 1.5], 1.5)
+    assert (table(year=dates).tolist(), table(year=dates[0])) == ([1, 2], 1)
 
 
 def test_a_steep_weibull_density_is_zero_far_out():

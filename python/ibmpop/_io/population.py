@@ -11,6 +11,7 @@ from functools import partial
 
 import polars as pl
 
+from ibmpop._checks import flag, unicode
 from ibmpop._dates import as_years
 from ibmpop._errors import DataError
 from ibmpop._io import limits, values, words
@@ -60,14 +61,14 @@ def read_population(
     columns = {} if columns is None else columns
     if not isinstance(columns, Mapping) or not all(isinstance(name, str) for pair in columns.items() for name in pair):
         raise DataError(f"columns must map our names to the file's, as in {{'birth': 'Born'}}, not {columns!r}")
-    if day_first not in (None, True, False):
-        raise DataError(f"day_first must be True, False or None, not {day_first!r}")
+    columns = {unicode(ours, DataError): theirs for ours, theirs in columns.items()}
+    day_first = None if day_first is None else flag(day_first, "day_first")
     with reading(path) as pages:
         table = choose(
             pages, sheet, partial(_find, columns=columns, alone=len(pages) == 1 or sheet is not None), "no population"
         )
         frame = _rename(table.frame(), columns)
-        return _convert(frame, table.sheet, None if day_first is None else bool(day_first))
+        return _convert(frame, table.sheet, day_first)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Literal
 
 import polars as pl
 
+from ibmpop._checks import one_of
 from ibmpop._errors import DataError
 from ibmpop._io import bands, values
 from ibmpop._io.layout import find_blocks
@@ -69,8 +70,8 @@ def read_rates(
         DataError: If the file is ambiguous, too large or not understood.
         OSError: If it cannot be opened.
     """
-    if kind not in (None, "rate", "probability"):
-        raise DataError(f"kind must be 'rate', 'probability' or None, not {kind!r}")
+    if kind is not None:
+        one_of(kind, "kind", ("rate", "probability"))
     with reading(path) as pages:
         long = lengthen(choose(pages, sheet, find_blocks, "no table by age"), people=False, kind=kind)
         is_select = "duration" in long.frame.columns

@@ -59,7 +59,11 @@ def reading(path: str | os.PathLike[str]) -> Iterator[list[Page]]:
     if not isinstance(path, (str, os.PathLike)):
         raise DataError(f"path must be a string or a Path, not {type(path).__name__}")
     try:
-        with open(os.path.expanduser(path), "rb") as file:
+        file = open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except ValueError as error:
+        raise DataError(f"{os.fspath(path)!r} cannot be the name of a file: {error}") from None
+    try:
+        with file:
             limits.check_bytes(os.fstat(file.fileno()).st_size)
             # The pages alone hold the bytes, so that they can let go of them.
             yield _pages([_read_all(file, None)], "", 0)

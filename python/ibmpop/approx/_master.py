@@ -11,10 +11,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ibmpop import _core
+from ibmpop._checks import whole
 from ibmpop._errors import LimitError
 from ibmpop._expr import IntoExpr
 from ibmpop._frames import from_native
-from ibmpop._inputs import whole
 from ibmpop._model import Model
 from ibmpop.approx._integrate import Equation, Path
 from ibmpop.approx._problem import Array, Problem, scipy

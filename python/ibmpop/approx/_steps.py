@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core
+from ibmpop._checks import whole
 from ibmpop._errors import DataError
 from ibmpop._expr import IntoExpr
 from ibmpop._frames import from_native
-from ibmpop._inputs import whole
 from ibmpop._model import Model
 from ibmpop._progress import progress_bar
 from ibmpop.approx._problem import Problem

@@ -99,6 +99,8 @@ def rates(table: object, *, x: str | None = None, log: bool = True, ax: Axes | N
     Raises:
         DataError: If this is no table of rates, or it has too many groups.
     """
+    if isinstance(table, Run):
+        raise DataError("plot.rates draws a table of rates; make one with ibm.rate_table(run, ages, periods)")
     frame = as_frame(table, "table")
     if x is None:
         one_age = {"age", "period"} <= set(frame.columns) and frame["age"].n_unique() == 1 < frame["period"].n_unique()

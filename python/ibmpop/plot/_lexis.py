@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
+from ibmpop._checks import whole
 from ibmpop._dates import as_time
 from ibmpop._errors import DataError
 from ibmpop._lives import check_rows, counted_exits, people_and_keys, span, stretches
@@ -45,8 +45,7 @@ def lifelines(
     Raises:
         DataError: If the source is invalid, or nobody lives between `start` and `until`.
     """
-    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
-        raise DataError(f"n must be an int above 0, not {n!r}")
+    n = whole(n, "n", 1)
     people, keys = people_and_keys(source, by)
     split = stretches(source, keys, "lifelines") if isinstance(source, Run) else people
     check_rows(people)
@@ -57,7 +56,7 @@ def lifelines(
         raise DataError(f"nobody lives between {first:g} and {last:g}")
     title = f"{n:,} of {len(rows):,} lives" if len(rows) > n else None
     if title:
-        rows = np.sort(np.random.default_rng(0).choice(rows, int(n), replace=False))
+        rows = np.sort(np.random.default_rng(0).choice(rows, n, replace=False))
     lines = chosen = people[rows]
     if split is not people:
         lines = split.join(chosen.select("id"), on="id", how="semi")
