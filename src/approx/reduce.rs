@@ -196,7 +196,7 @@ impl Reducer<'_, '_> {
 
     /// The total rate of a rule in one class. A total rate is shared among all who are `eligible`.
     fn flow(&mut self, rule: &Rule, class: usize, eligible: Id) -> Result<Id> {
-        let (When::Rate(rate) | When::TotalRate(rate) | When::At(rate)) = rule.timing;
+        let rate = rule.timing.root();
         if matches!(rule.timing, When::TotalRate(_)) {
             let own = self.eligible(rule, class)?;
             let (total, share) =

@@ -53,7 +53,7 @@ pub fn timing(rule: &Rule) -> String {
 /// Says why a rate, found to be `seen` or to have such a part, is no intensity.
 #[cold]
 pub fn bad_rate(model: &Checked, rule: &Rule, seen: f64, scene: Scene) -> Error {
-    let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = rule.timing;
+    let root = rule.timing.root();
     let mut later = |by: f64, var| scene(var) + if matches!(var, Var::Time | Var::Age(_)) { by } else { 0.0 };
     let size = 1.0 + later(0.0, Var::Time).abs();
     // The time may be the very edge of the stretch where the rate is invalid, which rounds either way.

@@ -68,8 +68,7 @@ impl Rule {
 
     /// Every node of the event.
     pub fn roots(&self) -> Vec<Id> {
-        let (When::Rate(timing) | When::TotalRate(timing) | When::At(timing)) = self.timing;
-        [timing, self.condition].into_iter().chain(self.partner).chain(self.effect()).collect()
+        [self.timing.root(), self.condition].into_iter().chain(self.partner).chain(self.effect()).collect()
     }
 }
 

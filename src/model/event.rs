@@ -28,6 +28,14 @@ pub enum When<E> {
     At(E),
 }
 
+impl<E> When<E> {
+    /// The rate or the time.
+    pub fn root(self) -> E {
+        let (Self::Rate(root) | Self::TotalRate(root) | Self::At(root)) = self;
+        root
+    }
+}
+
 /// One part of an event's effect.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]

@@ -273,7 +273,6 @@ mod tests {
     use super::super::shape::Span;
     use super::*;
     use crate::engine::control::Control;
-    use crate::model::event::When;
     use crate::{Event, I, Model, curve};
 
     /// The envelope on ages 0 to 128 of a rate with these widths and values of its steps, and 1 after them.
@@ -282,7 +281,7 @@ mod tests {
         let values: Vec<f64> = steps.iter().map(|step| step.1).chain([1.0]).collect();
         let rate = curve::step(&ends.collect::<Vec<_>>(), &values).call(I.age());
         let checked = Model::new([], [Event::death(rate)], None).unwrap().checked;
-        let When::Rate(root) = checked.rules[0].timing else { unreachable!() };
+        let root = checked.rules[0].timing.root();
         let (rate, span) =
             (Rate { tag: 0, root, salt: 0, lethal: true }, Span { start: 0.0, until: 1.0, age_max: 128.0 });
         let channel = &mut channels(&mut checked.graph.clone(), &[rate], span).0[0];

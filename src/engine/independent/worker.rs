@@ -55,11 +55,9 @@ impl Timing {
         let (mut rates, mut dues) = (Vec::new(), Vec::new());
         for tag in tags {
             let (rule, effect, code) = (&job.model.rules[tag], &effects[tag], code(job, tag));
-            match (rule.timing, &effect.schedule) {
-                (_, Some((time, _))) => dues.push((code, Columns::varying(time.tape()), effect.clone())),
-                (When::Rate(root) | When::TotalRate(root) | When::At(root), _) => {
-                    rates.push(Rate { tag, root, salt: rule.salt, lethal: rule.removes[0] });
-                }
+            match &effect.schedule {
+                Some((time, _)) => dues.push((code, Columns::varying(time.tape()), effect.clone())),
+                None => rates.push(Rate { tag, root: rule.timing.root(), salt: rule.salt, lethal: rule.removes[0] }),
             }
         }
         Self { race: Race::new(graph, &rates, |tag| code(job, tag), job.span), dues }

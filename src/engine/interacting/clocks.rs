@@ -18,7 +18,6 @@ use crate::error::Result;
 use crate::expr::graph::{BIRTH, Graph, Id, ONE, Var, reads};
 use crate::expr::interval::Interval;
 use crate::expr::tape::Evaluator;
-use crate::model::event::When;
 use crate::random::uniform;
 
 /// The clocks of the terms that have one common factor.
@@ -165,7 +164,7 @@ impl Course<'_> {
         self.pulse.beat(std::mem::take(&mut self.plan.sums.work) / 16)?;
         if let Some(seen) = fault.or((!(0.0..f64::INFINITY).contains(&common)).then_some(common)) {
             let model = &self.job.model;
-            let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = model.rules[rule].timing;
+            let root = model.rules[rule].timing.root();
             if model.graph.reads(root, reads::SUM) {
                 return self.probe(rule, scene, seen).and_then(|_| self.demote(rule, scene));
             }

@@ -17,7 +17,6 @@ use crate::error::{Error, Result, error, number};
 use crate::expr::graph::Var;
 use crate::expr::tape::Evaluator;
 use crate::expr::tree::Method;
-use crate::model::event::When;
 use crate::population::history::{History, Record};
 use crate::random::{LongStream, below, exponential, uniform};
 
@@ -259,7 +258,7 @@ impl<'a> Course<'a> {
     /// The whole rate of a rule, worked out plainly from the model.
     pub fn plain_rate(&self, rule: usize, scene: Scene) -> Evaluator {
         let model = &self.job.model;
-        let (When::Rate(root) | When::TotalRate(root) | When::At(root)) = model.rules[rule].timing;
+        let root = model.rules[rule].timing.root();
         let mut rate = Evaluator::new(&model.graph, &[root]);
         rate.run(self.plan.world.plainly(&model.graph, scene));
         rate
