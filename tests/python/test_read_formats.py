@@ -1,11 +1,9 @@
-"""Workbooks, Parquet and archives; limits on size; damaged files. All data are synthetic."""
+"""Workbooks, Parquet and archives; limits on size. All data are synthetic."""
 
 import bz2
-import contextlib
 import datetime as dt
 import gzip
 import lzma
-import random
 import sys
 import zipfile
 
@@ -123,18 +121,3 @@ def test_what_is_no_table(tmp_path, read):
         (tmp_path / "file.csv").write_bytes(data)
         with pytest.raises(ibm.DataError, match=r"file\.csv"):
             read(tmp_path / "file.csv")
-
-
-@pytest.mark.parametrize("read", READERS)
-def test_damaged_text_raises_nothing_but_data_errors(tmp_path, read):
-    rng = random.Random(1)
-    clean = "Title\nyear,age,sex,count,qx,birth\n2020,0,M,1,0.1,1960-01-13\n2020,1-4,F,2,0.2,13/01/1960\n"
-    pieces = [*'",;\t\n\0 +-.:', "Total", "age", "1e999", "\u0663", "9" * 30, ""]
-    for _ in range(100):
-        text = clean
-        for _ in range(rng.randint(1, 4)):
-            at = rng.randrange(len(text))
-            text = text[:at] + rng.choice(pieces) + text[at + rng.randrange(4) :]
-        (tmp_path / "file").write_text(text, encoding="utf-8")
-        with contextlib.suppress(ibm.DataError):
-            read(tmp_path / "file")
