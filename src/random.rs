@@ -68,16 +68,29 @@ pub fn fresh_seed() -> Result<u64> {
     rand::rngs::SysRng.try_next_u64().map_err(|cause| error!(Simulation, "no seed could be drawn ({cause}); give one"))
 }
 
-/// A key as a tape's input: an int that an `f64` holds exactly.
-#[inline]
+/// A key as a tape's input: its first 53 bits, as an int. The halves are converted apart, because a cast has no
+/// vector form before AVX-512.
+#[inline(always)]
 pub fn key_value(key: u64) -> f64 {
-    (key >> 11) as i64 as f64
+    const LOW: f64 = (1u128 << 52) as f64;
+    const HIGH: f64 = (1u128 << 84) as f64;
+    let high = f64::from_bits(HIGH.to_bits() | key >> 43) - (HIGH + LOW);
+    high + f64::from_bits(LOW.to_bits() | key >> 11 & 0xffff_ffff)
 }
+
+/// The step between the values of a uniform draw.
+const GRAIN: f64 = f64::EPSILON / 2.0;
 
 /// Uniform on `[0, 1)`.
 #[inline(always)]
 pub fn uniform(rng: &mut impl Rng) -> f64 {
-    key_value(rng.next_u64()) * (1.0 / (1u64 << 53) as f64)
+    (rng.next_u64() >> 11) as i64 as f64 * GRAIN
+}
+
+/// The same value as [`uniform`], for a loop that must vectorise.
+#[inline(always)]
+pub fn wide_uniform(rng: &mut Stream) -> f64 {
+    key_value(rng.next_u64()) * GRAIN
 }
 
 /// Exponential with mean 1.
@@ -139,10 +152,10 @@ impl Law {
         // The simplest laws have no branch, so that a column of draws vectorises.
         let rng = &mut stream(key.to_bits() ^ mix(0, ordinal.into()));
         let (valid, value) = match self {
-            Self::Bernoulli => ((0.0..=1.0).contains(&a), if uniform(rng) < a { 1.0 } else { 0.0 }),
-            Self::Uniform => ((a <= b) & (b - a).is_finite(), a + (b - a) * uniform(rng)),
+            Self::Bernoulli => ((0.0..=1.0).contains(&a), if wide_uniform(rng) < a { 1.0 } else { 0.0 }),
+            Self::Uniform => ((a <= b) & (b - a).is_finite(), a + (b - a) * wide_uniform(rng)),
             // Up to this many values, the bias of scaling 53 bits is under 2^-32.
-            Self::Integers if b - a <= f64::from(1 << 21) => (a < b, a + ((b - a) * uniform(rng)).floor()),
+            Self::Integers if b - a <= f64::from(1 << 21) => (a < b, a + ((b - a) * wide_uniform(rng)).floor()),
             _ => return self.sample(a, b, rng).unwrap_or(f64::NAN),
         };
         if valid { value } else { f64::NAN }

@@ -1,11 +1,11 @@
 //! The next event of one channel in every lane.
 
 use super::channel::{Channel, FACTOR, GATE, OFFSETS};
-use super::lanes::{LANES, Lanes, Picks, any, either, padded};
+use super::lanes::{Blend, LANES, Lanes, Mask, Picks, either, padded};
 use super::race::{ALL, FAULT, LETHAL, Legs, Next};
-use super::search::Search;
+use super::search::{Search, share, wait};
 use super::shelf::{Paging, Shelf};
-use super::walk::Walk;
+use super::walk::{Walk, mass};
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::column::Columns;
@@ -19,8 +19,8 @@ pub struct Scratch {
     pub rejected: Vec<u64>,
     /// How far each lane needs to look.
     pub to: Lanes<f64>,
-    /// 1 where the spare channels must serve.
-    pub unfit: Lanes<u64>,
+    /// For the draws of a channel without clocks.
+    draws: Lanes<f64>,
     search: Search,
     shelf: Shelf,
     others: Vec<Interval>,
@@ -65,12 +65,13 @@ impl Alarms {
     }
 
     pub fn fault(&self, lane: usize) -> f64 {
-        self.state.as_ref().map_or(f64::NAN, |state| state.clock[lane])
+        let timed = !self.channel.clocks.is_empty();
+        self.state.as_ref().map_or(f64::NAN, |state| if timed { state.clock[lane] } else { state.total[lane] })
     }
 
-    /// Works out what the traits settle, and marks the lanes in which the channel cannot serve.
+    /// Works out what the traits settle, and returns the lanes in which the channel cannot serve.
     #[inline(always)]
-    pub fn settle(&mut self, legs: Legs, unfit: &mut Lanes<u64>) {
+    pub fn settle(&mut self, legs: Legs) -> Mask {
         let channel = &mut self.channel;
         let state = &mut **self.state.get_or_insert_with(|| State::new(channel));
         state.fixed.run(legs.len, |var, out| {
@@ -79,39 +80,43 @@ impl Alarms {
             }
         });
         if channel.clocks.is_empty() {
-            return state.add_members(channel, legs, unfit);
+            return state.add_members(channel, legs);
         }
         let (gate, factor) = (state.fixed.output(GATE), state.fixed.output(FACTOR));
-        for lane in padded(legs.len) {
-            unfit[lane] |= u64::from((gate[lane] != 0.0) & !channel.takes_factor(gate[lane], factor[lane]));
+        if channel.always_serves {
+            return Mask::of(legs.len, |lane| gate[lane].is_nan());
         }
+        let mut unfit =
+            Mask::of(legs.len, |lane| (gate[lane] != 0.0) & !channel.takes_factor(gate[lane], factor[lane]));
         for offset in (0..channel.clocks.len()).map(|clock| state.fixed.output(OFFSETS + clock)) {
-            for lane in padded(legs.len) {
-                unfit[lane] |= u64::from((gate[lane] != 0.0) & !channel.takes_offset(offset[lane]));
-            }
+            unfit.0 |= Mask::of(legs.len, |lane| (gate[lane] != 0.0) & !channel.takes_offset(offset[lane])).0;
         }
+        unfit
     }
 
-    /// Sets the alarms that are wanted, and returns whether any lane has one. A `spare` channel serves the lanes
-    /// that are unfit, and any other the rest.
+    /// Sets the alarms that are wanted in the lanes that the channel `serves`, and returns whether any lane has one.
     #[inline(always)]
-    pub fn set(&mut self, legs: Legs, spare: bool, scratch: &mut Scratch, pulse: &mut Pulse) -> Result<bool> {
+    pub fn set(&mut self, legs: Legs, serves: Mask, scratch: &mut Scratch, pulse: &mut Pulse) -> Result<bool> {
         let Some(state) = self.state.as_deref_mut() else { return Ok(false) };
-        let (number, armed, timed) = (self.number, self.armed, !self.channel.clocks.is_empty());
-        let open = if timed { &state.fixed.output(GATE)[..LANES] } else { &state.total[..] };
-        for lane in padded(legs.len) {
-            let wanted = (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
+        let (number, timed, blend) = (self.number, !self.channel.clocks.is_empty(), Blend::new());
+        let wanted = |lane: usize| (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
+        if self.armed {
+            for lane in padded(legs.len) {
+                blend.float(&mut state.time[lane], wanted(lane), f64::INFINITY);
+            }
+        } else {
             // While the channel is not armed, its columns do not follow the lanes.
-            state.time[lane] = either(armed & !wanted, state.time[lane], f64::INFINITY);
-            scratch.search.seeks[lane] =
-                u64::from(wanted & (scratch.unfit[lane] == u64::from(spare)) & (open[lane] != 0.0));
+            state.time[padded(legs.len)].fill(f64::INFINITY);
         }
-        match (any(&scratch.search.seeks[..legs.len], |seeks| seeks != 0), timed) {
-            (false, _) => {}
-            (_, true) => state.set_timed((&mut self.channel, &self.codes, number), legs, scratch, pulse)?,
-            (_, false) => state.set_steady(&self.channel, &self.codes, legs, scratch),
+        let open = if timed { &state.fixed.output(GATE)[..LANES] } else { &state.total[..] };
+        let seekers = Mask(Mask::of(legs.len, |lane| wanted(lane) & (open[lane] != 0.0)).0 & serves.0);
+        match (seekers.is_empty(), timed) {
+            (true, _) => {}
+            (_, true) => state.set_timed((&mut self.channel, &self.codes, number), (legs, seekers), scratch, pulse)?,
+            (_, false) => state.set_steady(&self.channel, &self.codes, (legs, seekers), scratch),
         }
-        self.armed = any(&state.time[..legs.len], |time| time < f64::INFINITY);
+        // The first lane with an alarm is seldom far.
+        self.armed = state.time[..legs.len].iter().any(|&time| time < f64::INFINITY);
         Ok(self.armed)
     }
 
@@ -119,12 +124,18 @@ impl Alarms {
     #[inline(always)]
     pub fn race(&self, len: usize, to: &mut Lanes<f64>, next: &mut Next) {
         let Some(State { time, code, .. }) = self.state.as_deref() else { return };
+        let blend = Blend::new();
         for lane in padded(len) {
             let first = time[lane] < next.time[lane];
-            next.time[lane] = either(first, time[lane], next.time[lane]);
-            next.code[lane] = either(first, code[lane], next.code[lane]);
-            next.channel[lane] = either(first, self.number, next.channel[lane]);
-            to[lane] = either((code[lane] & LETHAL != 0) & (time[lane] < to[lane]), time[lane], to[lane]);
+            blend.float(&mut next.time[lane], first, time[lane]);
+            blend.bits(&mut next.code[lane], first, code[lane]);
+            blend.bits(&mut next.channel[lane], first, self.number);
+        }
+        if self.codes[0] & LETHAL != 0 {
+            for lane in padded(len) {
+                let ends = (code[lane] & LETHAL != 0) & (time[lane] < to[lane]);
+                blend.float(&mut to[lane], ends, time[lane]);
+            }
         }
     }
 
@@ -144,9 +155,10 @@ impl State {
         Box::new(Self { fixed, time: blank, code: Lanes::default(), clock: blank, total: blank })
     }
 
-    /// Adds up the members of a channel without clocks.
+    /// Adds up the members of a channel without clocks, and returns the lanes in which one is invalid.
     #[inline(always)]
-    fn add_members(&mut self, channel: &mut Channel, legs: Legs, unfit: &mut Lanes<u64>) {
+    fn add_members(&mut self, channel: &mut Channel, legs: Legs) -> Mask {
+        let mut unfit = Mask(0);
         self.total[padded(legs.len)].fill(0.0);
         for rates in (0..channel.members.len()).map(|member| self.fixed.output(member)) {
             for lane in padded(legs.len) {
@@ -159,33 +171,44 @@ impl State {
             fixed.run(fields_of(legs, lane));
             let rates = (0..channel.members.len()).map(|member| fixed.intensity(member).unwrap_or(f64::NAN));
             self.total[lane] = rates.sum();
-            unfit[lane] |= u64::from(self.total[lane].is_nan());
+            unfit.0 |= u128::from(self.total[lane].is_nan()) << lane;
         }
+        unfit
     }
 
     /// Sets alarms under rates that do not change with time.
     #[inline(always)]
-    fn set_steady(&mut self, channel: &Channel, codes: &[u64], legs: Legs, scratch: &mut Scratch) {
-        let Scratch { search, to, .. } = scratch;
-        search.draw(legs, channel.salt, &self.total[..]);
-        let levels = &mut search.share;
+    fn set_steady(&mut self, channel: &Channel, codes: &[u64], (legs, seekers): (Legs, Mask), scratch: &mut Scratch) {
+        let (Scratch { draws, to, .. }, salt, first, blend) = (scratch, channel.salt, codes[0], Blend::new());
+        // Short loops let the processor overlap many lanes.
         for lane in padded(legs.len) {
-            let (total, from) = (self.total[lane], legs.from[lane]);
-            let (time, valid) = (from + search.mass[lane], total < f64::INFINITY);
-            let (time, code) = (either(valid, time, from), either(valid, codes[0], codes[0] | FAULT));
-            let set = (search.seeks[lane] != 0) & (time < to[lane]);
-            self.time[lane] = either(set, time, self.time[lane]);
-            self.code[lane] = either(set, code, self.code[lane]);
-            self.clock[lane] = either(set, total, self.clock[lane]);
-            levels[lane] *= either(set & valid, total, f64::NAN);
+            draws[lane] = wait(legs.key[lane] ^ salt);
+        }
+        for lane in padded(legs.len) {
+            draws[lane] = mass(draws[lane], self.total[lane]);
+        }
+        for lane in padded(legs.len) {
+            let valid = self.total[lane] < f64::INFINITY;
+            let time = legs.from[lane] + either(valid, draws[lane], 0.0);
+            let set = seekers.has(lane) & (time < to[lane]);
+            blend.float(&mut self.time[lane], set, time);
+            blend.bits(&mut self.code[lane], set, either(valid, first, first | FAULT));
+            draws[lane] = either(set & valid, self.total[lane], f64::NAN);
+        }
+        if codes.len() == 1 {
+            return;
+        }
+        let levels = draws;
+        for lane in padded(legs.len) {
+            levels[lane] *= share(legs.key[lane] ^ salt);
         }
         // The event is the last member with a rate that starts at or under the level.
-        for (member, &code) in codes.iter().enumerate().filter(|_| codes.len() > 1) {
+        for (member, &code) in codes.iter().enumerate() {
             let rates = self.fixed.output(member);
             for lane in padded(legs.len) {
                 let possible = rates[lane] > 0.0;
-                self.code[lane] = either(possible & (levels[lane] >= 0.0), code, self.code[lane]);
-                levels[lane] -= either(possible, rates[lane], 0.0);
+                blend.bits(&mut self.code[lane], possible & (levels[lane] >= 0.0), code);
+                levels[lane] -= if possible { rates[lane] } else { 0.0 };
             }
         }
     }
@@ -198,7 +221,7 @@ impl State {
         move |lane| offsets[lane] - if from_birth { births[lane] } else { 0.0 }
     }
 
-    /// Readies the search of every lane: its stretch of the first clock, its envelope and its first draws.
+    /// Readies the search of every lane: its stretch of the first clock, and its envelope.
     #[inline(always)]
     fn aim(&self, channel: &Channel, number: u64, legs: Legs, scratch: &mut Scratch) {
         let Scratch { search, to, .. } = scratch;
@@ -209,9 +232,7 @@ impl State {
             (search.start[lane], search.end[lane]) = (start, to[lane] + offset(lane));
             // Inverted, because these keys are aliases of those that a walk uses.
             search.envelope[lane] = !paging.key(start, factor[lane]);
-            search.at[lane] = f64::INFINITY;
         }
-        search.draw(legs, channel.salt, factor);
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
             for lane in padded(legs.len) {
                 search.envelope[lane] = paging.with_clock(search.envelope[lane], other(lane) - offset(lane));
@@ -231,29 +252,25 @@ impl State {
     fn set_timed(
         &mut self,
         (channel, codes, number): (&mut Channel, &[u64], u64),
-        legs: Legs,
+        (legs, seekers): (Legs, Mask),
         scratch: &mut Scratch,
         pulse: &mut Pulse,
     ) -> Result<()> {
         self.aim(channel, number, legs, scratch);
         let Scratch { search, to, shelf, .. } = scratch;
-        for lane in padded(legs.len) {
-            self.code[lane] = either(search.seeks[lane] != 0, codes[0], self.code[lane]);
-        }
-        search.try_first(legs.len, shelf, codes, &mut self.code);
-        let offset = Self::offsets(&self.fixed, channel, 0, legs);
-        for lane in padded(legs.len) {
-            let at = either(search.at[lane] < search.start[lane], search.start[lane], search.at[lane]);
-            let hit = (at < search.end[lane]) & (search.share[lane] < search.sure[lane]);
-            let time = within(at - offset(lane), legs.from[lane], to[lane]);
-            self.time[lane] = either(hit, time, self.time[lane]);
-            self.clock[lane] = either(hit, at, self.clock[lane]);
+        let lanes = (legs, seekers, self.fixed.output(FACTOR));
+        let (events, doubts) = search.try_first(lanes, (channel.salt, channel.paging.ruler, codes.len()), shelf);
+        let (offset, found, first) = (Self::offsets(&self.fixed, channel, 0, legs), &search.candidates, codes[0]);
+        for k in events.picks().iter() {
+            let (lane, at) = (found.lanes.get(k), found.at[k]);
+            (self.time[lane], self.clock[lane]) = (within(at - offset(lane), legs.from[lane], to[lane]), at);
+            self.code[lane] = if codes.len() == 1 { first } else { codes[found.member[k] as usize] };
         }
         drop(offset);
-        let doubtful = |lane| (search.at[lane] < search.end[lane]) & (search.share[lane] >= search.sure[lane]);
-        Picks::of(legs.len, doubtful)
-            .iter()
-            .try_for_each(|lane| self.walk((channel, codes), legs, lane, scratch, pulse))
+        for k in doubts.picks().iter() {
+            self.walk((channel, codes), legs, scratch.search.candidates.lanes.get(k), scratch, pulse)?;
+        }
+        Ok(())
     }
 
     /// Sets the alarm of a lane that the first candidate did not settle.

@@ -67,8 +67,12 @@ impl Probe<'_> {
         Ok(sum / SHARES.len() as f64)
     }
 
-    /// Where the middle jump or kink of the last box lies, among those on a side that is taken.
-    fn jump(&self, low: f64, high: f64, slopes: &mut Vec<f64>, live: &mut Vec<bool>) -> Option<f64> {
+    /// Looks for jumps and kinks in the last box, on the sides that are taken. It leaves in `cuts` the middle one of
+    /// some operation, or `all` of them if they are the edges of a table.
+    fn find_jumps(&self, Interval { lo: low, hi: high, .. }: Interval, all: bool, notes: &mut Notes) {
+        /// More edges than this are halved first, in case the shape is flat across most of them.
+        const EDGES: usize = 256;
+        let Notes { slopes, live, cuts } = notes;
         let (tape, ranges) = (self.shapes.tape(), self.shapes.ranges());
         // The slope of each register along the clock: NaN unless it is affine.
         slopes.clear();
@@ -100,7 +104,6 @@ impl Probe<'_> {
         live.clear();
         live.resize(ranges.len(), false);
         tape.outputs.iter().for_each(|&output| live[output as usize] = true);
-        let mut found = None;
         for step in tape.steps.iter().rev() {
             if !live[step.out as usize] || ranges[step.out as usize].is_point() {
                 continue;
@@ -114,23 +117,44 @@ impl Probe<'_> {
                 let (first, last) = ((a.lo / unit).floor() + 1.0, (a.hi / unit).floor());
                 (last - first < 16_384.0).then(|| ((first + last) / 2.0).floor() * unit)
             };
-            let (arg, level) = match step.op {
-                Op::Lt | Op::Le | Op::Eq | Op::Ne | Op::Min | Op::Max if b.is_point() => (0, Some(b.lo)),
-                Op::Lt | Op::Le | Op::Eq | Op::Ne | Op::Min | Op::Max if a.is_point() => (1, Some(a.lo)),
-                Op::Floor | Op::Ceil => (0, multiple(1.0)),
-                Op::FloorDiv | Op::Mod if b.is_point() => (0, multiple(b.lo.abs())),
+            let one;
+            let (arg, levels) = match step.op {
                 Op::Band(grid) => {
-                    let bands = ranges[step.out as usize];
-                    (0, tape.grids[grid as usize].values.get(((bands.lo + bands.hi) / 2.0) as usize).copied())
+                    let (bands, edges) = (ranges[step.out as usize], &tape.grids[grid as usize].values);
+                    let edges = edges.get(bands.lo as usize..bands.hi as usize).unwrap_or_default();
+                    let middle = edges.get(edges.len() / 2..=edges.len() / 2).unwrap_or_default();
+                    (0, if all && edges.len() <= EDGES { edges } else { middle })
                 }
-                _ => continue,
+                op => {
+                    one = match op {
+                        Op::Lt | Op::Le | Op::Eq | Op::Ne | Op::Min | Op::Max if b.is_point() => (0, Some(b.lo)),
+                        Op::Lt | Op::Le | Op::Eq | Op::Ne | Op::Min | Op::Max if a.is_point() => (1, Some(a.lo)),
+                        Op::Floor | Op::Ceil => (0, multiple(1.0)),
+                        Op::FloorDiv | Op::Mod if b.is_point() => (0, multiple(b.lo.abs())),
+                        _ => continue,
+                    };
+                    (one.0, one.1.as_slice())
+                }
             };
             let (range, slope) = (ranges[step.args[arg] as usize], slopes[step.args[arg] as usize]);
-            let x = level.map(|level| if slope > 0.0 { low } else { high } + (level - range.lo) / slope);
-            found = x.filter(|&x| low < x && x < high).or(found);
+            let places = levels.iter().map(|level| if slope > 0.0 { low } else { high } + (level - range.lo) / slope);
+            let mut places = places.filter(|&x| low < x && x < high).peekable();
+            if places.peek().is_some() {
+                cuts.clear();
+                cuts.extend(places);
+            }
         }
-        found
+        cuts.sort_unstable_by(f64::total_cmp);
+        cuts.dedup();
     }
+}
+
+/// The working space of [`Probe::find_jumps`], and its result.
+#[derive(Default)]
+struct Notes {
+    slopes: Vec<f64>,
+    live: Vec<bool>,
+    cuts: Vec<f64>,
 }
 
 /// How finely to cut.
@@ -169,8 +193,7 @@ pub struct Cutter {
     fineness: Fineness,
     /// How many cells have been sampled because they might be invalid.
     doubts: usize,
-    slopes: Vec<f64>,
-    live: Vec<bool>,
+    notes: Notes,
 }
 
 /// The bounds of one member on a [`Verdict::Bounded`] cell. A level under the first is accepted unseen.
@@ -184,8 +207,7 @@ impl Cutter {
             pending: vec![Piece { start, end, jumps: [true; 2], depth: 0 }],
             fineness,
             doubts: 0,
-            slopes: Vec::new(),
-            live: Vec::new(),
+            notes: Notes::default(),
         }
     }
 
@@ -193,19 +215,22 @@ impl Cutter {
     pub fn next(&mut self, probe: &mut Probe, pulse: &mut Pulse) -> Result<Option<(f64, f64, Verdict)>> {
         while let Some(piece) = self.pending.pop() {
             pulse.beat(1 + probe.shapes.tape().steps.len() / 4)?;
-            let (at, jump) = match self.judge(probe, piece) {
+            let jump = match self.judge(probe, piece) {
                 Ok(verdict) => return Ok(Some((piece.start, piece.end, verdict))),
-                Err(cut) => cut,
+                Err(jump) => jump,
             };
-            let depth = piece.depth + u32::from(!jump);
-            self.pending.push(Piece { start: at, end: piece.end, jumps: [jump, piece.jumps[1]], depth });
-            self.pending.push(Piece { start: piece.start, end: at, jumps: [piece.jumps[0], jump], depth });
+            let mut left = Piece { depth: piece.depth + u32::from(!jump), ..piece };
+            for at in self.notes.cuts.drain(..).rev() {
+                self.pending.push(Piece { start: at, jumps: [jump, left.jumps[1]], ..left });
+                (left.end, left.jumps[1]) = (at, jump);
+            }
+            self.pending.push(left);
         }
         Ok(None)
     }
 
-    /// A verdict, or where to cut and whether that is at a jump.
-    fn judge(&mut self, probe: &mut Probe, piece: Piece) -> std::result::Result<Verdict, (f64, bool)> {
+    /// A verdict, or whether the cuts that it leaves in the notes are at jumps.
+    fn judge(&mut self, probe: &mut Probe, piece: Piece) -> std::result::Result<Verdict, bool> {
         let (Piece { start, end, jumps, depth }, Fineness { scale, shared, blur }) = (piece, self.fineness);
         let singular = probe.clocks[0].singular;
         let inside = interior(start, end, singular);
@@ -225,11 +250,12 @@ impl Cutter {
         let finite = high < f64::INFINITY;
         let close = finite && !doubtful && (high - low <= ratio * high || candidates(high - low) <= slack);
         // A shared cell is cut at every jump, so that a table is its own envelope.
-        if (!close || shared && blur.is_none() && low < high)
-            && !hopeless
-            && let Some(at) = probe.jump(x.lo, x.hi, &mut self.slopes, &mut self.live)
-        {
-            return Err((at, true));
+        let every = shared && blur.is_none() && low < high;
+        if (!close || every) && !hopeless {
+            probe.find_jumps(x, every, &mut self.notes);
+            if !self.notes.cuts.is_empty() {
+                return Err(true);
+            }
         }
         if close {
             return Ok(Verdict::Bounded);
@@ -260,6 +286,7 @@ impl Cutter {
                 Ok(_) => {}
             }
         }
-        Err((middle, false))
+        self.notes.cuts.push(middle);
+        Err(false)
     }
 }

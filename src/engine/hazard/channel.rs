@@ -43,6 +43,8 @@ pub struct Channel {
     pub paging: Paging,
     pub params: usize,
     pub discrete: usize,
+    /// Whether the factor and the offsets are constants that the channel takes.
+    pub always_serves: bool,
     /// Whether the factor holds an exponential, which can underflow where the whole rate does not.
     underflows: bool,
     /// An offset beyond this would round the time away.
@@ -196,7 +198,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     let marks =
         if by_fields { fields.iter().map(|&field| graph.field(Who::I, field)).collect() } else { discrete.to_vec() };
     outputs.extend(marks.iter().chain(continuous));
-    Channel {
+    let mut channel = Channel {
         members,
         salt,
         fixed,
@@ -207,9 +209,13 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
         clocks: shape.clocks,
         params: shape.params.len(),
         discrete: shape.discrete,
+        always_serves: false,
         underflows,
         reach: 1e4 * (1.0 + span.start.abs().max(span.until.abs())),
-    }
+    };
+    channel.always_serves = graph.value(first.factor).is_some_and(|factor| channel.takes_factor(1.0, factor))
+        && channel.clocks.iter().all(|clock| graph.value(clock.offset).is_some_and(|by| channel.takes_offset(by)));
+    channel
 }
 
 /// A rate, and one of its terms in the two forms of [`Term::new`].

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
-use super::guides::{Along, Outline, Within};
+use super::guides::{Along, Outline, Ruler, Within};
 use super::lanes::either;
 use crate::engine::control::Pulse;
 use crate::error::Result;
@@ -88,7 +88,13 @@ pub fn member_at(levels: &[(f64, f64)], level: f64) -> (usize, f64, f64) {
 }
 
 impl Envelope {
-    pub fn new(probe: &mut Probe, (start, end): (f64, f64), fineness: Fineness, pulse: &mut Pulse) -> Result<Self> {
+    pub fn new(
+        probe: &mut Probe,
+        (start, end): (f64, f64),
+        fineness: Fineness,
+        ruler: Ruler,
+        pulse: &mut Pulse,
+    ) -> Result<Self> {
         let members = probe.shapes.tape().outputs.len();
         let (mut cells, mut verdicts, mut levels): (Vec<Cell>, Vec<Verdict>, _) = (vec![], vec![], vec![]);
         let (mut cutter, mut poles) = (Cutter::new(start, end, fineness), 0);
@@ -137,7 +143,7 @@ impl Envelope {
         verdicts.push(Verdict::Alone);
         levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
         let longest = link(&mut cells);
-        let outline = Outline::new(&cells[longest.clone()], start, end);
+        let outline = Outline::new(&cells[longest.clone()], ruler);
         let (along, within) = (Along::new(&cells[..cells.len() - 1], start, end), Within::new(&cells, longest));
         Ok(Self { cells: cells.into(), start, end, along, within, outline, verdicts, levels })
     }
@@ -198,10 +204,10 @@ impl Envelope {
         (at, sure)
     }
 
-    /// Whether [`Envelope::advance`] from `x` would surely come to rest at or after `end`.
+    /// Whether [`Envelope::advance`] would surely go the whole way between two [`Ruler::marks`].
     #[inline(always)]
-    pub fn passes(&self, x: f64, end: f64, mass: f64) -> bool {
-        self.outline.falls_short(x - self.start, end - self.start, mass)
+    pub fn passes(&self, marks: u64, mass: f64) -> bool {
+        self.outline.falls_short(marks, mass)
     }
 
     /// The cell of `x`, or nearly.
@@ -287,28 +293,30 @@ mod tests {
         let channel = &mut channels(&mut checked.graph.clone(), &[rate], span).0[0];
         let probe = &mut Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &[] };
         let fineness = Fineness { scale: 1.0, shared: true, blur: None };
-        Envelope::new(probe, (0.0, 128.0), fineness, &mut Pulse::new(&Control::new(None))).unwrap()
+        Envelope::new(probe, (0.0, 128.0), fineness, Ruler::new((0.0, 128.0)), &mut Pulse::new(&Control::new(None)))
+            .unwrap()
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+           #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
-        /// A result must not depend on which way a lane was served, so the short cuts agree to the last bit.
-        #[test]
-        fn every_search_agrees_with_a_plain_one(
-            steps in prop::collection::vec((0.01..9.0, prop_oneof![4 => 0.0..0.2, 2 => Just(0.0), 1 => Just(-1.0), 1 => Just(1e9)]), 1..30),
-            searches in prop::collection::vec((0.0..128.0, 0.0..30.0, 0.0..2.0), 50),
-        ) {
-            let envelope = envelope(&steps);
-            for (x, length, mass) in searches {
-                let first = envelope.cells.iter().position(|cell| x < cell.end).unwrap();
-                let target = envelope.cells[first].integral(x) + mass;
-                let plain = first + envelope.cells[first..].iter().position(|cell| target < cell.after).unwrap();
-                let (at, k, cell) = envelope.advance(x, mass);
-                prop_assert_eq!(k, plain);
-                prop_assert!(!envelope.passes(x, x + length, mass) || at >= x + length);
-                prop_assert!(!envelope.is_short() || envelope.scan(&[x], &[mass]) == ([at], [cell.sure]));
-            }
-        }
-    }
+           /// A result must not depend on which way a lane was served, so the short cuts agree to the last bit.
+           #[test]
+           fn every_search_agrees_with_a_plain_one(
+               steps in prop::collection::vec((0.01..9.0, prop_oneof![4 => 0.0..0.2, 2 => Just(0.0), 1 => Just(-1.0), 1 => Just(1e9)]), 1..30),
+               searches in prop::collection::vec((0.0..128.0, 0.0..30.0, 0.0..2.0), 50),
+           ) {
+               let envelope = envelope(&steps);
+               for (x, length, mass) in searches {
+                   let first = envelope.cells.iter().position(|cell| x < cell.end).unwrap();
+                   let target = envelope.cells[first].integral(x) + mass;
+                   let plain = first + envelope.cells[first..].iter().position(|cell| target < cell.after).unwrap();
+                   let (at, k, cell) = envelope.advance(x, mass);
+                   prop_assert_eq!(k, plain);
+                   let marks = Ruler::new((0.0, 128.0)).marks(x, x + length);
+    prop_assert!(!envelope.passes(marks, mass) || at >= x + length);
+                   prop_assert!(!envelope.is_short() || envelope.scan(&[x], &[mass]) == ([at], [cell.sure]));
+               }
+           }
+       }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::envelope::Cell;
+use super::lanes::either;
 
 /// The whole part of a small `x` that is not negative; one more if `x` is within 2^-21 of that. It is cheaper than a cast.
 #[inline(always)]
@@ -75,42 +76,59 @@ impl Within {
     }
 }
 
-/// The integral of one stretch at equal steps of the clock, which shows at once that most searches find nothing.
-#[derive(Clone, Debug)]
-pub struct Outline {
-    /// Taken a hair before each step; NaN outside the stretch.
-    integrals: Box<[f32; Self::STEPS + 2]>,
+/// Equal steps along the page of a clock on which most lives lie. All envelopes of a channel share them, so that
+/// many lanes are measured at once.
+#[derive(Clone, Copy, Debug)]
+pub struct Ruler {
+    start: f64,
+    /// NaN where the steps would be lost in the rounding of the clock.
     steps_per_unit: f64,
 }
 
-impl Outline {
+impl Ruler {
     const STEPS: usize = 128;
+    /// The mark of whatever is off the ruler.
+    const OFF: usize = Self::STEPS + 1;
     /// A share of a step that exceeds the rounding of [`whole`].
     const HAIR: f64 = 1e-5;
 
-    /// `stretch` ends with its barrier, and lies between `start` and `end`.
-    pub fn new(stretch: &[Cell], start: f64, end: f64) -> Self {
-        let (width, mut k) = ((end - start) / Self::STEPS as f64, 0);
-        // A hair must not be lost in the rounding of the clock.
+    pub fn new((start, end): (f64, f64)) -> Self {
+        let width = (end - start) / Self::STEPS as f64;
         let usable = width.is_normal() && width > 1e-9 * start.abs().max(end.abs());
-        let integrals = std::array::from_fn(|step| {
-            let x = start + (step as f64 - Self::HAIR).max(0.0) * width;
-            k += stretch[k..stretch.len() - 1].iter().take_while(|cell| cell.end <= x).count();
-            let cell = &stretch[k];
-            if usable && cell.start <= x && !cell.is_barrier() { cell.integral(x) as f32 } else { f32::NAN }
-        });
-        Self { integrals: Box::new(integrals), steps_per_unit: width.recip() }
+        Self { start, steps_per_unit: if usable { width.recip() } else { f64::NAN } }
     }
 
-    /// Whether the integral from `from` to `to`, both counted from the start, is surely under `mass` and meets no barrier.
+    /// A mark before `from` and one after `to`, in the two halves of the result.
     #[inline(always)]
-    pub fn falls_short(&self, from: f64, to: f64, mass: f64) -> bool {
-        let at = |step: f64| {
-            let last = (Self::STEPS + 1) as f64;
-            f64::from(self.integrals[whole(if step < last { step } else { last }).min(Self::STEPS + 1)])
-        };
-        let (before, after) = (at(from * self.steps_per_unit), at(to * self.steps_per_unit + (1.0 + 2.0 * Self::HAIR)));
-        // The margins cover the rounding to `f32`.
-        after * (1.0 + 1e-6) + 1e-37 - before < mass
+    pub fn marks(&self, from: f64, to: f64) -> u64 {
+        let mark = |step: f64| whole(either((step >= 0.0) & (step < Self::OFF as f64), step, Self::OFF as f64)) as u64;
+        let [from, to] = [(from - self.start) * self.steps_per_unit, (to - self.start) * self.steps_per_unit];
+        mark(from) | mark(to + (1.0 + 2.0 * Self::HAIR)) << 32
+    }
+}
+
+/// The integral of one stretch a hair before each mark of a [`Ruler`], or NaN outside the stretch. It shows at once
+/// that most searches find nothing.
+#[derive(Clone, Debug)]
+pub struct Outline([f32; Ruler::OFF + 1]);
+
+impl Outline {
+    /// `stretch` ends with its barrier.
+    pub fn new(stretch: &[Cell], ruler: Ruler) -> Self {
+        let (width, mut k) = (ruler.steps_per_unit.recip(), 0);
+        Self(std::array::from_fn(|mark| {
+            let x = ruler.start + (mark as f64 - Ruler::HAIR).max(0.0) * width;
+            k += stretch[k..stretch.len() - 1].iter().take_while(|cell| cell.end <= x).count();
+            let cell = &stretch[k];
+            if mark != Ruler::OFF && cell.start <= x && !cell.is_barrier() { cell.integral(x) as f32 } else { f32::NAN }
+        }))
+    }
+
+    /// Whether the integral between two [`Ruler::marks`] is surely under `mass` and meets no barrier.
+    #[inline(always)]
+    pub fn falls_short(&self, marks: u64, mass: f64) -> bool {
+        let (before, after) = (self.0[marks as u32 as usize], self.0[(marks >> 32) as usize]);
+        // Four units in the last place cover the rounding to `f32`, and turn infinity into NaN.
+        f64::from(f32::from_bits(after.to_bits() + 4) - before) < mass
     }
 }

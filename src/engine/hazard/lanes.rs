@@ -10,10 +10,6 @@ pub use crate::expr::column::{LANES, any};
 pub struct Lanes<T>([T; LANES]);
 
 impl<T: Copy> Lanes<T> {
-    pub fn splat(value: T) -> Self {
-        Self([value; LANES])
-    }
-
     /// Moves the picked lanes to the front.
     #[inline(always)]
     pub fn retain(&mut self, picks: &Picks) {
@@ -33,7 +29,7 @@ impl<T: Copy> Lanes<T> {
 
 impl<T: Copy + Default> Default for Lanes<T> {
     fn default() -> Self {
-        Self::splat(T::default())
+        Self([T::default(); LANES])
     }
 }
 
@@ -69,19 +65,70 @@ pub fn either<T>(condition: bool, a: T, b: T) -> T {
     std::hint::select_unpredictable(condition, a, b)
 }
 
-/// A list of lanes.
+/// Changes a value in some lanes and leaves it in the others.
+///
+/// It holds a zero that the compiler cannot see. With a plain [`either`] the old value would be kept by a masked
+/// store, which takes twenty times as long as a blend on AMD processors.
 #[derive(Clone, Copy)]
-pub struct Picks {
-    len: usize,
-    lanes: [u8; LANES],
+pub struct Blend(u64);
+
+impl Blend {
+    /// To be called outside the loop.
+    #[inline(always)]
+    pub fn new() -> Self {
+        Self(std::hint::black_box(0))
+    }
+
+    #[inline(always)]
+    pub fn bits(self, place: &mut u64, condition: bool, new: u64) {
+        *place = either(condition, new, *place ^ self.0);
+    }
+
+    #[inline(always)]
+    pub fn float(self, place: &mut f64, condition: bool, new: f64) {
+        *place = either(condition, new, f64::from_bits(place.to_bits() ^ self.0));
+    }
 }
 
-impl Picks {
-    pub const NONE: Self = Self { len: 0, lanes: [0; LANES] };
+/// A set of lanes, with a bit for each.
+#[derive(Clone, Copy, Default)]
+pub struct Mask(pub u128);
+
+impl Mask {
+    /// The bit of each lane, in the low word and in the high one.
+    const BITS: [Lanes<u64>; 2] = {
+        let (mut bits, mut lane) = ([Lanes([0; LANES]); 2], 0);
+        while lane < LANES {
+            bits[lane / 64].0[lane] = 1 << (lane % 64);
+            lane += 1;
+        }
+        bits
+    };
 
     /// Those of the first `len` lanes that pass `test`, found without a branch on any.
     #[inline(always)]
     pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
+        let (mut low, mut high, [lows, highs]) = (0, 0, &Self::BITS);
+        for lane in padded(len) {
+            let passed = u64::from(test(lane)).wrapping_neg();
+            (low, high) = (low | passed & lows[lane], high | passed & highs[lane]);
+        }
+        Self((u128::from(high) << 64 | u128::from(low)) & !u128::MAX.unbounded_shl(len as u32))
+    }
+
+    #[inline(always)]
+    pub fn has(self, lane: usize) -> bool {
+        let [lows, highs] = &Self::BITS;
+        self.0 as u64 & lows[lane] | (self.0 >> 64) as u64 & highs[lane] != 0
+    }
+
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    #[inline(always)]
+    pub fn picks(self) -> Picks {
         /// For each byte, the positions of its set bits.
         const PLACES: [[u8; 8]; 256] = {
             let (mut table, mut byte) = ([[0; 8]; 256], 0);
@@ -95,21 +142,38 @@ impl Picks {
             }
             table
         };
-        let (mut picks, mut passed) = (Self::NONE, [0; LANES]);
-        for lane in padded(len) {
-            passed[lane] = u8::from(test(lane) & (lane < len));
-        }
-        if !any(&passed, |passed| passed != 0) {
+        let mut picks = Picks::NONE;
+        if self.is_empty() {
             return picks;
         }
-        for (group, &passed) in (0..).zip(passed[padded(len)].as_chunks().0) {
-            // The product gathers the low bit of each byte in its top byte.
-            let bits = u64::from_le_bytes(passed).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-            let lanes = u64::from_le_bytes(PLACES[bits as usize]) + group * 0x0808_0808_0808_0808;
-            picks.lanes[picks.len.min(LANES - 8)..][..8].copy_from_slice(&lanes.to_le_bytes());
+        for (group, bits) in (0..).zip(self.0.to_le_bytes()) {
+            let lanes = u64::from_le_bytes(PLACES[usize::from(bits)]) + group * 0x0808_0808_0808_0808;
+            picks.lanes[picks.len..][..8].copy_from_slice(&lanes.to_le_bytes());
             picks.len += bits.count_ones() as usize;
         }
         picks
+    }
+}
+
+/// A list of lanes.
+#[derive(Clone, Copy)]
+pub struct Picks {
+    len: usize,
+    lanes: [u8; LANES],
+}
+
+impl Default for Picks {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
+impl Picks {
+    pub const NONE: Self = Self { len: 0, lanes: [0; LANES] };
+
+    #[inline(always)]
+    pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
+        Mask::of(len, test).picks()
     }
 
     #[inline(always)]

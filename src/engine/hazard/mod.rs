@@ -10,6 +10,7 @@ mod channel;
 mod envelope;
 mod guides;
 pub mod lanes;
+mod places;
 pub mod race;
 mod search;
 mod shape;

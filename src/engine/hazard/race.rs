@@ -6,7 +6,7 @@
 
 use super::alarms::{Alarms, Scratch};
 use super::channel::{self, Rate, Unit};
-use super::lanes::{Lanes, Picks, any, padded};
+use super::lanes::{Lanes, Mask, Picks, padded};
 use super::shape::Span;
 use crate::engine::control::Pulse;
 use crate::error::Result;
@@ -75,19 +75,19 @@ impl Race {
         next.time[lanes.clone()].fill(f64::INFINITY);
         self.armed.clear();
         for unit in &self.units {
-            scratch.unfit[lanes.clone()].fill(0);
+            // The spare channels serve the lanes that are unfit for a main one.
+            let mut unfit = Mask(0);
             for alarms in &mut self.channels[unit.main.clone()] {
-                alarms.settle(legs, &mut scratch.unfit);
+                unfit.0 |= alarms.settle(legs).0;
             }
-            let spared = any(&scratch.unfit[..legs.len], |unfit| unfit != 0);
             for number in unit.main.start..unit.spare.end {
                 let (alarms, spare) = (&mut self.channels[number], unit.spare.contains(&number));
-                if spare && !spared && !alarms.is_armed() {
+                if spare && unfit.is_empty() && !alarms.is_armed() {
                     continue;
                 } else if spare {
-                    alarms.settle(legs, &mut Lanes::default());
+                    alarms.settle(legs);
                 }
-                if alarms.set(legs, spare, scratch, pulse)? {
+                if alarms.set(legs, if spare { unfit } else { Mask(!unfit.0) }, scratch, pulse)? {
                     alarms.race(legs.len, &mut scratch.to, next);
                     self.armed.push(number);
                 }

@@ -1,112 +1,182 @@
-//! The first candidate of one channel in every lane, found as a [`super::walk::Walk`] would find it.
+//! The first candidate of one channel in many lanes, found as a [`super::walk::Walk`] would find it.
+//!
+//! Most searches are seen from the outline of their envelope to find nothing. The others are packed together, and
+//! only they pay for a logarithm and for the look-ups.
+
+use rand::Rng;
 
 use super::envelope::{Envelope, member_at};
-use super::lanes::{LANES, Lanes, Picks, either, padded};
+use super::guides::Ruler;
+use super::lanes::{LANES, Lanes, Mask, Picks, either, padded};
 use super::race::Legs;
 use super::shelf::Shelf;
-use super::walk::mass;
-use crate::random::{stream, uniform};
+use super::walk::{least_mass, mass};
+use crate::random::{stream, wide_uniform};
 
+/// The first draw of a candidate: its level, as a share of the bound.
+#[inline(always)]
+pub fn share(key: u64) -> f64 {
+    wide_uniform(&mut stream(key))
+}
+
+/// The second draw of a candidate, which gives its [`mass`].
+#[inline(always)]
+pub fn wait(key: u64) -> f64 {
+    let rng = &mut stream(key);
+    rng.next_u64();
+    wide_uniform(rng)
+}
+
+/// The envelope of each candidate, if it has been built and covers the start.
+type Envelopes<'a> = [Option<&'a Envelope>; LANES];
+
+/// The searches, by lane.
 #[derive(Clone, Default)]
 pub struct Search {
-    /// 1 where the channel looks for an event.
-    pub seeks: Lanes<u64>,
-    /// Where each search starts and ends on the first clock, and the key of its envelope.
+    /// Where each starts and ends on the first clock, and the key of its envelope.
     pub start: Lanes<f64>,
     pub end: Lanes<f64>,
     pub envelope: Lanes<u64>,
-    /// The draws of the candidate: its level as a share of the bound, and the integral up to it.
-    pub share: Lanes<f64>,
-    pub mass: Lanes<f64>,
-    /// Where the candidate falls, and the share under which it is accepted unseen. Without an envelope, these
-    /// are the start and 0.
+    wait: Lanes<f64>,
+    least_mass: Lanes<f64>,
+    marks: Lanes<u64>,
+    pub candidates: Candidates,
+}
+
+/// The candidates that may fall before the end of their search, in the order of `lanes`.
+#[derive(Clone, Default)]
+pub struct Candidates {
+    pub lanes: Picks,
+    start: Lanes<f64>,
+    end: Lanes<f64>,
+    key: Lanes<u64>,
+    factor: Lanes<f64>,
+    mass: Lanes<f64>,
+    share: Lanes<f64>,
+    cell: Lanes<u32>,
+    /// Where each falls, and the share under which it is accepted unseen. Without an envelope, these are the start
+    /// and 0.
     pub at: Lanes<f64>,
-    pub sure: Lanes<f64>,
+    sure: Lanes<f64>,
+    /// The member of the channel that each falls to, where there are several.
+    pub member: Lanes<u32>,
 }
 
 impl Search {
-    /// Makes the draws. Short loops let the processor overlap many lanes.
+    /// Finds the candidates of the `seekers`, in a channel with this salt, ruler and number of members. Returns
+    /// those that are events, and those that only a walk can settle.
     #[inline(always)]
-    pub fn draw(&mut self, legs: Legs, salt: u64, factors: &[f64]) {
+    pub fn try_first(
+        &mut self,
+        (legs, seekers, factors): (Legs, Mask, &[f64]),
+        (salt, ruler, members): (u64, Ruler, usize),
+        shelf: &Shelf,
+    ) -> (Mask, Mask) {
         let factors = &factors[..LANES];
+        // Short loops let the processor overlap many lanes.
         for lane in padded(legs.len) {
-            let rng = &mut stream(legs.key[lane] ^ salt);
-            (self.share[lane], self.mass[lane]) = (uniform(rng), uniform(rng));
+            self.wait[lane] = wait(legs.key[lane] ^ salt);
         }
         for lane in padded(legs.len) {
-            self.mass[lane] = mass(self.mass[lane], factors[lane]);
+            self.least_mass[lane] = least_mass(self.wait[lane], factors[lane]);
+            self.marks[lane] = ruler.marks(self.start[lane], self.end[lane]);
         }
+        let mut envelopes = [None; LANES];
+        self.sift(&seekers.picks(), (legs.key, factors), shelf, &mut envelopes);
+        self.candidates.place(&envelopes, salt, members)
     }
 
-    /// Finds the candidate of each lane that seeks one. Where there are several `members`, it also sets `codes`.
-    #[inline(always)]
-    pub fn try_first(&mut self, len: usize, shelf: &Shelf, members: &[u64], codes: &mut Lanes<u64>) {
-        let key = self.envelope[self.seeks.iter().position(|&seeks| seeks != 0).unwrap_or(0)];
-        let short = shelf.get(key).filter(|envelope| envelope.is_short() && members.len() == 1);
-        let envelope = match short {
-            Some(envelope) if self.all_share(len, key, envelope) => envelope,
-            _ => return self.look_up(&Picks::of(len, |lane| self.seeks[lane] != 0), shelf, members, codes),
-        };
-        let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(len.div_ceil(16));
-        let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
-        for ((start, mass), (at, sure)) in groups.zip(results) {
-            (*at, *sure) = envelope.scan(start, mass);
-        }
-        for lane in padded(len) {
-            self.at[lane] = either(self.seeks[lane] != 0, self.at[lane], f64::INFINITY);
-        }
-    }
-
-    /// Whether every search starts in this envelope, which has this key.
-    #[inline(always)]
-    fn all_share(&self, len: usize, key: u64, envelope: &Envelope) -> bool {
-        let mut strays = 0;
-        for lane in padded(len) {
-            let shared = (self.envelope[lane] == key) & envelope.covers(self.start[lane]);
-            strays |= either(shared | (lane >= len), 0, self.seeks[lane]);
-        }
-        strays == 0
-    }
-
-    /// Each step of a search waits on the one before, so all lanes take one step before any takes the next.
-    /// Inlined, this would run short of registers.
+    /// Packs the searches that may find something. Inlined, this would run short of registers.
     #[inline(never)]
-    fn look_up(&mut self, seekers: &Picks, shelf: &Shelf, members: &[u64], codes: &mut Lanes<u64>) {
-        let mut envelopes: [Option<&Envelope>; LANES] = [None; LANES];
-        let (mut cells, mut barriers) = ([0; LANES], [0; LANES]);
-        let (all, mut seekers) = (seekers, Picks::NONE);
-        for lane in all.iter() {
-            let start = self.start[lane];
-            envelopes[lane] = shelf.get(self.envelope[lane]).filter(|envelope| envelope.covers(start));
-            match envelopes[lane] {
-                Some(envelope) => seekers.push_if(!envelope.passes(start, self.end[lane], self.mass[lane]), lane),
-                None => (self.at[lane], self.sure[lane]) = (start, 0.0),
+    fn sift<'a>(
+        &mut self,
+        seekers: &Picks,
+        (keys, factors): (&Lanes<u64>, &[f64]),
+        shelf: &'a Shelf,
+        envelopes: &mut Envelopes<'a>,
+    ) {
+        let (mut lanes, packed, factors) = (Picks::NONE, &mut self.candidates, &factors[..LANES]);
+        for lane in seekers.iter() {
+            let envelope = shelf.get(self.envelope[lane]);
+            envelopes[lanes.len() % LANES] = envelope;
+            lanes.push_if(!envelope.is_some_and(|it| it.passes(self.marks[lane], self.least_mass[lane])), lane);
+        }
+        for (k, lane) in lanes.iter().enumerate() {
+            (packed.start[k], packed.end[k], packed.key[k]) = (self.start[lane], self.end[lane], keys[lane]);
+            (packed.mass[k], packed.factor[k]) = (self.wait[lane], factors[lane]);
+            envelopes[k].take_if(|envelope| !envelope.covers(self.start[lane]));
+        }
+        packed.lanes = lanes;
+    }
+}
+
+impl Candidates {
+    /// Finds where each falls, and returns the result of [`Search::try_first`].
+    #[inline(always)]
+    fn place(&mut self, envelopes: &Envelopes, salt: u64, members: usize) -> (Mask, Mask) {
+        let len = self.lanes.len();
+        for k in padded(len) {
+            self.mass[k] = mass(self.mass[k], self.factor[k]);
+        }
+        let serves_all =
+            |first: &&Envelope| envelopes[..len].iter().all(|it| it.is_some_and(|it| std::ptr::eq(it, *first)));
+        if let Some(envelope) = envelopes[0].filter(|first| first.is_short() && members == 1).filter(serves_all) {
+            let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(len.div_ceil(16));
+            let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
+            for ((start, mass), (at, sure)) in groups.zip(results) {
+                (*at, *sure) = envelope.scan(start, mass);
             }
+        } else {
+            self.look_up(envelopes);
         }
-        for lane in seekers.iter() {
-            let Some(envelope) = envelopes[lane] else { continue };
-            cells[lane] = envelope.guess(self.start[lane]);
+        for k in padded(len) {
+            self.at[k] = if self.at[k] > self.start[k] { self.at[k] } else { self.start[k] };
         }
-        for lane in seekers.iter() {
-            let Some(envelope) = envelopes[lane] else { continue };
-            (self.mass[lane], barriers[lane]) = envelope.target(self.start[lane], cells[lane], self.mass[lane]);
+        let inside = Mask::of(len, |k| self.at[k] < self.end[k]);
+        if members == 1 && Mask::of(len, |k| self.sure[k] < 1.0).0 & inside.0 == 0 {
+            return (inside, Mask(0));
         }
-        for lane in seekers.iter() {
-            let Some(envelope) = envelopes[lane] else { continue };
-            cells[lane] = envelope.guess_landing(self.mass[lane]);
+        for k in padded(len) {
+            self.share[k] = share(self.key[k] ^ salt);
         }
-        for lane in seekers.iter() {
-            let Some(envelope) = envelopes[lane] else { continue };
-            let (at, k, cell) = envelope.land(self.mass[lane], barriers[lane], cells[lane]);
-            (self.at[lane], self.sure[lane], cells[lane]) = (at, cell.sure, k as u32);
+        if members > 1 {
+            self.choose(&inside.picks(), envelopes, members);
         }
-        for lane in seekers.iter().take_while(|_| members.len() > 1) {
-            let Some(envelope) = envelopes[lane].filter(|_| self.at[lane] < self.end[lane]) else { continue };
-            let cell = envelope.cell(cells[lane] as usize);
-            let level = self.share[lane] * cell.high;
-            let (member, _, certain) = member_at(envelope.levels(cells[lane] as usize, members.len()), level);
-            (self.sure[lane], codes[lane]) =
-                (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), members[member]);
+        let accepted = Mask::of(len, |k| self.share[k] < self.sure[k]);
+        (Mask(inside.0 & accepted.0), Mask(inside.0 & !accepted.0))
+    }
+
+    /// Each step of a search waits on the one before, so all take one step before any takes the next.
+    #[inline(never)]
+    fn look_up(&mut self, envelopes: &Envelopes) {
+        let mut barriers = [0; LANES];
+        let all = || envelopes[..self.lanes.len()].iter().enumerate();
+        for (k, envelope) in all() {
+            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess(self.start[k]));
+        }
+        for (k, envelope) in all() {
+            let Some(envelope) = envelope else { continue };
+            (self.mass[k], barriers[k]) = envelope.target(self.start[k], self.cell[k], self.mass[k]);
+        }
+        for (k, envelope) in all() {
+            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess_landing(self.mass[k]));
+        }
+        for (k, envelope) in all() {
+            (self.at[k], self.sure[k], self.cell[k]) = envelope.map_or((self.start[k], 0.0, 0), |envelope| {
+                let (at, number, cell) = envelope.land(self.mass[k], barriers[k], self.cell[k]);
+                (at, cell.sure, number as u32)
+            });
+        }
+    }
+
+    /// Finds the member of each picked candidate, and whether that member is sure to accept it.
+    fn choose(&mut self, picks: &Picks, envelopes: &Envelopes, members: usize) {
+        for k in picks.iter() {
+            let Some(envelope) = envelopes[k] else { continue };
+            let cell = envelope.cell(self.cell[k] as usize);
+            let level = self.share[k] * cell.high;
+            let (member, _, certain) = member_at(envelope.levels(self.cell[k] as usize, members), level);
+            (self.sure[k], self.member[k]) = (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), member as u32);
         }
     }
 }

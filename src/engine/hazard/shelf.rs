@@ -3,13 +3,11 @@
 //! An envelope covers one page of the first clock, for one value of each discrete parameter and one
 //! bucket of each other input. It is known by a 64-bit key of these, as a random stream is.
 
-use std::cell::Cell;
-
-use rustc_hash::FxHashMap;
-
 use super::cells::{Fineness, Probe};
 use super::channel::Channel;
 use super::envelope::Envelope;
+use super::guides::Ruler;
+use super::places::Places;
 use super::shape::{Clock, Span};
 use crate::engine::control::Pulse;
 use crate::error::Result;
@@ -20,7 +18,6 @@ use crate::random::mix;
 const MAX_CELLS: usize = 1 << 22;
 /// Past this many keys, no more aliases are kept.
 const MAX_KEYS: usize = 1 << 20;
-const RECENT: usize = 2048;
 /// An envelope serves a range of at most this many inputs besides its own clock.
 const MAX_BUCKETS: usize = 2;
 /// A float parameter is bucketed by its sign, exponent and first five bits.
@@ -46,6 +43,7 @@ pub struct Paging {
     width: f64,
     /// The width of a cell under which cutting gains nothing, where another clock is bucketed.
     blur: f64,
+    pub ruler: Ruler,
 }
 
 impl Paging {
@@ -58,7 +56,8 @@ impl Paging {
         let single = clocks.first().is_some_and(|first| is_time(first) && !first.singular);
         // Each cohort has its own envelope, so a far horizon takes them in larger groups.
         let bucket = if clocks.iter().any(is_time) { width.max((span.until - span.start) / 256.0) } else { width };
-        Self { key: 0, unit, single, width: binade(bucket), blur: binade(width) / 2.0 }
+        let ruler = Ruler::new(if single { (clocks[0].domain.lo, clocks[0].domain.hi) } else { (0.0, unit) });
+        Self { key: 0, unit, single, width: binade(bucket), blur: binade(width) / 2.0, ruler }
     }
 
     /// The size of `x`, such that a page holds its lower end and not its upper one on both sides of 0.
@@ -99,34 +98,18 @@ impl Paging {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Shelf {
     envelopes: Vec<Envelope>,
-    places: FxHashMap<u64, usize>,
-    /// Some of `places`, each in the one slot that its key gives, which is quicker to look in.
-    recent: Box<[Cell<(u64, usize)>; RECENT]>,
+    places: Places,
     cells: usize,
-}
-
-impl Default for Shelf {
-    fn default() -> Self {
-        let recent = Box::new([const { Cell::new((0, usize::MAX)) }; RECENT]);
-        Self { envelopes: Vec::new(), places: FxHashMap::default(), recent, cells: 0 }
-    }
 }
 
 impl Shelf {
     /// The envelope of a key, if it has been built.
     #[inline(always)]
     pub fn get(&self, key: u64) -> Option<&Envelope> {
-        let slot = &self.recent[(key ^ key >> 16) as usize % RECENT];
-        self.envelopes.get(if slot.get().0 == key { slot.get().1 } else { self.recall(key, slot) })
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn recall(&self, key: u64, slot: &Cell<(u64, usize)>) -> usize {
-        self.places.get(&key).inspect(|&&place| slot.set((key, place))).map_or(usize::MAX, |&place| place)
+        self.envelopes.get(self.places.get(key))
     }
 
     /// The envelope that covers `x` for someone with this factor and these [`Probe::others`]; none if too many of
@@ -154,8 +137,8 @@ impl Shelf {
         pulse: &mut Pulse,
     ) -> Result<()> {
         let key = self.stock(channel, others, at, pulse)?;
-        if let Some(&place) = key.and_then(|key| self.places.get(&key)).filter(|_| self.places.len() < MAX_KEYS) {
-            self.places.insert(alias, place);
+        if let Some(key) = key.filter(|&key| self.get(key).is_some() && self.places.len() < MAX_KEYS) {
+            self.places.insert(alias, self.places.get(key));
         }
         Ok(())
     }
@@ -220,7 +203,8 @@ impl Shelf {
         }
         let scale = if factor <= PLAIN_FACTOR { 1.0 } else { f64::from_bits(factor.to_bits() & 0x7fc << 52) * 4.0 };
         let mut probe = Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &others };
-        let envelope = Envelope::new(&mut probe, page, Fineness { scale, shared: true, blur }, pulse)?;
+        let envelope =
+            Envelope::new(&mut probe, page, Fineness { scale, shared: true, blur }, channel.paging.ruler, pulse)?;
         self.cells += envelope.size();
         self.places.insert(key, self.envelopes.len());
         self.envelopes.push(envelope);

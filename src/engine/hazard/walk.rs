@@ -23,6 +23,12 @@ pub fn mass(uniform: f64, factor: f64) -> f64 {
     if mass < MAX_MASS { mass } else { MAX_MASS }
 }
 
+/// A little less than [`mass`], and cheaper: the first terms of the logarithm's series.
+#[inline(always)]
+pub fn least_mass(uniform: f64, factor: f64) -> f64 {
+    uniform * (0.999 + uniform * (0.5 + uniform * (1.0 / 3.0))) / factor.abs()
+}
+
 /// One search, in terms of the first clock.
 pub struct Walk<'a, R> {
     pub channel: &'a mut Channel,

@@ -1,7 +1,7 @@
 //! The lives that one thread follows together, one in each lane.
 
 use crate::engine::effect::Failure;
-use crate::engine::hazard::lanes::{LANES, Lanes, Picks, any, either, padded};
+use crate::engine::hazard::lanes::{Blend, LANES, Lanes, Picks, any, either, padded};
 use crate::engine::hazard::race::ALL;
 use crate::engine::{Job, fault};
 use crate::error::Error;
@@ -95,8 +95,10 @@ impl Lives {
         const { assert!(BIRTH == 0 && ENTRY == 1 && ID == 2) };
         births[lanes.clone()].copy_from_slice(&block.birth[rows.clone()]);
         arrivals[lanes.clone()].copy_from_slice(&block.birth[rows.clone()]);
+        let blend = Blend::new();
         for (arrival, &entry) in arrivals[lanes.clone()].iter_mut().zip(block.entry.get(first..).unwrap_or_default()) {
-            *arrival = if entry > *arrival { entry } else { *arrival };
+            let later = entry > *arrival;
+            blend.float(arrival, later, entry);
         }
         for &field in self.used.iter().filter(|&&field| field >= TRAITS) {
             block.traits[field - TRAITS].read(place, &mut traits[field - TRAITS][lanes.clone()]);
@@ -130,7 +132,7 @@ impl Lives {
         // Whoever is dead or comes too late has nothing ahead, which leaves their row as it is.
         for (lane, death) in (lanes.start..lanes.end.min(LANES)).zip(&block.death[place..]) {
             let absent = !death.is_nan() | (self.time[lane] > span.until);
-            self.end[lane] = either(absent, f64::NAN, self.end[lane]);
+            blend.float(&mut self.end[lane], absent, f64::NAN);
         }
         self.len += count;
         count

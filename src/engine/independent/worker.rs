@@ -7,7 +7,7 @@ use super::{Harvest, Shared, Slice};
 use crate::engine::control::{Pulse, Stall};
 use crate::engine::effect::Effect;
 use crate::engine::hazard::Rate;
-use crate::engine::hazard::lanes::{Picks, either, padded};
+use crate::engine::hazard::lanes::{Blend, Picks, either, padded};
 use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Legs, NO_CHANNEL, Next, Race};
 use crate::engine::options::Keep;
 use crate::engine::{Counts, Job, fault};
@@ -83,13 +83,14 @@ impl Timing {
                 due.map_err(|failure| lives.fail(job, block, (lane, tag), failure))?;
             }
             let gone_at = if job.gone[tag] { job.span.start } else { f64::NAN };
+            let (code, blend) = (*code, Blend::new());
             for lane in padded(*len) {
                 let due = times[lane];
                 let ahead = (due > time[lane]) | (due == time[lane]) & (turn[lane] <= tag as u64) & (due != gone_at);
                 let first = ahead & (due <= end[lane]) & (due < next.time[lane]);
-                next.time[lane] = either(first, due, next.time[lane]);
-                next.code[lane] = either(first, *code, next.code[lane]);
-                next.channel[lane] = either(first, NO_CHANNEL, next.channel[lane]);
+                blend.float(&mut next.time[lane], first, due);
+                blend.bits(&mut next.code[lane], first, code);
+                blend.bits(&mut next.channel[lane], first, NO_CHANNEL);
             }
         }
         Ok(())
@@ -239,7 +240,7 @@ impl Worker {
         let (job, len) = (shared.job, self.lives.len);
         pulse.beat(len + 16 * self.deeds.len())?;
         self.timings[timing].next(job, &self.lives, block.as_deref(), &mut self.next, pulse)?;
-        self.advance(job, block.is_some())?;
+        self.advance(job, timing)?;
         if let Some(block) = block.as_deref().filter(|_| self.spells.is_on()) {
             self.observe(block, harvest)?;
         }
@@ -260,30 +261,38 @@ impl Worker {
 
     /// Moves the time and the keys of each lane on. A lane without an event dies of old age, or reaches the horizon.
     #[inline(always)]
-    fn advance(&mut self, job: &Job, mortal: bool) -> Result<()> {
-        let (lives, next, span) = (&mut *self.lives, &mut *self.next, job.span);
-        let old_age = job.model.rules.len() as u64 | u64::from(job.age_label) << 16 | LETHAL | SPELL;
-        let (births, len, mut moved, mut stuck) = (&lives.fields[BIRTH], lives.len, 0, 0);
-        for lane in padded(lives.len) {
-            let none = next.time[lane] == f64::INFINITY;
-            let aged = none & mortal & (births[lane] + span.age_max <= span.until);
-            let time = either(aged, lives.end[lane], next.time[lane]);
-            let code = either(aged, old_age, either(none, SPELL, next.code[lane]));
-            let (later, due) = (time > lives.time[lane], code & DUE != 0);
-            moved |= u64::from((lane < len) & later);
-            stuck |= u64::from((lane < len) & !due);
-            let turn = either(later, 0, lives.turn[lane]);
-            lives.turn[lane] = if due { tag(code) as u64 + 1 } else { turn };
-            // A turn that changes no rate must leave the draws of the life as they were.
-            lives.key[lane] = either(due, lives.key[lane], mix(lives.key[lane], 0));
-            (next.time[lane], next.code[lane]) = (time, code);
-            (lives.time[lane], lives.renew[lane]) = (time, next.channel[lane]);
-        }
-        if moved != 0 || stuck == 0 {
+    fn advance(&mut self, job: &Job, timing: usize) -> Result<()> {
+        let (lives, next, span, blend) = (&mut *self.lives, &mut *self.next, job.span, Blend::new());
+        let len = lives.len;
+        if (0..len).any(|lane| next.time[lane] > lives.time[lane]) || (0..len).all(|lane| next.code[lane] & DUE != 0) {
             self.stall = Stall::default();
-            return Ok(());
+        } else {
+            lives.time[..len].iter().try_for_each(|&time| self.stall.check(time, time))?;
         }
-        lives.time[..lives.len].iter().try_for_each(|&time| self.stall.check(time, time))
+        if self.timings[timing].dues.is_empty() {
+            for lane in padded(len) {
+                lives.key[lane] = mix(lives.key[lane], 0);
+            }
+        } else {
+            for lane in padded(len) {
+                let (later, due) = (next.time[lane] > lives.time[lane], next.code[lane] & DUE != 0);
+                blend.bits(&mut lives.turn[lane], later | due, either(due, tag(next.code[lane]) as u64 + 1, 0));
+                // A turn that changes no rate must leave the draws of the life as they were.
+                let key = mix(lives.key[lane], 0);
+                blend.bits(&mut lives.key[lane], !due, key);
+            }
+        }
+        let old_age = job.model.rules.len() as u64 | u64::from(job.age_label) << 16 | LETHAL | SPELL;
+        // The lanes of an entry hold nobody who could age.
+        let (births, age_max) = (&lives.fields[BIRTH], if timing == 0 { span.age_max } else { f64::NAN });
+        for lane in padded(len) {
+            let none = next.time[lane] == f64::INFINITY;
+            let aged = none & (births[lane] + age_max <= span.until);
+            blend.float(&mut next.time[lane], aged, lives.end[lane]);
+            blend.bits(&mut next.code[lane], none, either(aged, old_age, SPELL));
+            (lives.time[lane], lives.renew[lane]) = (next.time[lane], next.channel[lane]);
+        }
+        Ok(())
     }
 
     /// Counts the spells that have just ended.
