@@ -181,3 +181,16 @@ impl Law {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_a_uniform_draw_agree() {
+        for key in (0..10_000).map(|k| mix(0, k)).chain([0, 1 << 11, 1 << 43, u64::MAX]) {
+            assert_eq!(key_value(key), (key >> 11) as f64);
+            assert_eq!(wide_uniform(&mut stream(key)), uniform(&mut stream(key)));
+        }
+    }
+}

@@ -1,7 +1,7 @@
 //! What keeps a run in hand: cancellation, progress, threads and the limits of memory.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, OnceLock, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, mpsc};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -70,17 +70,33 @@ impl<'a> Pulse<'a> {
     }
 }
 
+/// Stays awake for a moment, or until `ready`. Waking a thread takes as long as a block of lives.
+fn linger(ready: impl Fn() -> bool) {
+    let began = Instant::now();
+    while !ready() && began.elapsed() < Duration::from_micros(400) {
+        thread::yield_now();
+    }
+}
+
 /// The threads of one call: the caller and, once there is enough to do, a pool of its own.
 /// Rayon's global pool would hang in a forked child.
 pub struct Team<'a> {
     pub control: &'a Control<'a>,
     pub threads: usize,
     pool: OnceLock<Option<rayon::ThreadPool>>,
+    /// Goes up whenever the pool has new work, or none to come.
+    shift: Arc<AtomicU64>,
+}
+
+impl Drop for Team<'_> {
+    fn drop(&mut self) {
+        self.shift.fetch_add(1, Relaxed);
+    }
 }
 
 impl<'a> Team<'a> {
     pub fn new(control: &'a Control<'a>, threads: usize) -> Self {
-        Self { control, threads, pool: OnceLock::new() }
+        Self { control, threads, pool: OnceLock::new(), shift: Arc::default() }
     }
 
     /// Does the jobs, each thread with one of `workers`, and returns the error of the earliest that fails.
@@ -110,17 +126,20 @@ impl<'a> Team<'a> {
                 }
             }
         };
+        let this_shift = self.shift.fetch_add(1, Relaxed) + 1;
         pool.in_place_scope(|scope| {
             let (busy, idle) = mpsc::channel::<()>();
             for worker in &mut others[..helpers] {
-                let (busy, drain) = (busy.clone(), &drain);
+                let (busy, drain, shift) = (busy.clone(), &drain, self.shift.clone());
                 scope.spawn(move |_| {
                     drain(worker);
+                    rayon::spawn(move || linger(|| shift.load(Relaxed) != this_shift));
                     drop(busy);
                 });
             }
             drop(busy);
             drain(own);
+            linger(|| idle.try_recv() == Err(mpsc::TryRecvError::Disconnected));
             while idle.recv_timeout(POLL_EVERY) == Err(mpsc::RecvTimeoutError::Timeout) {
                 // A cancellation reaches the others through their own pulses.
                 self.control.check().ok();

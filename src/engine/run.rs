@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::control::{Control, Poll, Team};
 use super::options::{Keep, Options};
-use super::{Counts, Job, Origin, Simulator};
+use super::{Counts, Engine, Job, Origin, Simulator};
 use crate::error::{Result, bail, number};
 use crate::expr::lower::Params;
 use crate::model::Model;
@@ -50,6 +50,9 @@ impl Model {
         let team = Team::new(&control, options.thread_count()?);
         let mut simulator = Simulator::new(self, options, &mut history, &inherited, None)?;
         let mut run = simulator.whole_run(history, seed, options.replicate, &team)?;
+        if let Engine::Independent(engine) = simulator.engine {
+            engine.retire(&simulator.job);
+        }
         run.seconds = began.elapsed().as_secs_f64();
         Ok(run)
     }

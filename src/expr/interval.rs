@@ -138,7 +138,9 @@ impl Interval {
     fn power(self, exponent: Self) -> Self {
         let corners = |base: Self| {
             let ends = [base.lo + 0.0, base.hi + 0.0];
-            Self::of(ends.into_iter().flat_map(|x| [x.powf(exponent.lo), x.powf(exponent.hi)])).widened(0.0, INF)
+            let side = |power: f64| Self::of(ends.map(|x| x.powf(power)));
+            let other = if exponent.lo == exponent.hi { Self::EMPTY } else { side(exponent.hi) };
+            side(exponent.lo).union(other).widened(0.0, INF)
         };
         let positive = if self.hi >= 0.0 { corners(Self::new(self.lo.max(0.0), self.hi)) } else { Self::EMPTY };
         if self.lo >= 0.0 {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Parts;
 use super::event::{Action, Definition, EventKind, When};
+use super::memo::Memo;
 use crate::error::{Result, bail, number, unknown};
 use crate::expr::explain::Sources;
 use crate::expr::graph::{BIRTH, ENTRY, Graph, Id, ONE, TRAITS, Var, Who, ZERO, reads};
@@ -84,6 +85,7 @@ pub struct Checked {
     pub stop: Option<Id>,
     /// The parameters that were met, with their defaults.
     pub defaults: Params,
+    pub memo: Memo,
 }
 
 impl Checked {
@@ -114,7 +116,8 @@ impl Checked {
         });
         let stop = stop.transpose()?;
         let Lowerer { graph, sources, defaults, .. } = lowerer;
-        Ok(Self { graph, sources, traits, rules, age_max: parts.age_max.unwrap_or(f64::INFINITY), stop, defaults })
+        let age_max = parts.age_max.unwrap_or(f64::INFINITY);
+        Ok(Self { graph, sources, traits, rules, age_max, stop, defaults, memo: Memo::default() })
     }
 
     /// Every node of every event.

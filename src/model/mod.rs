@@ -3,6 +3,7 @@
 pub(crate) mod check;
 pub(crate) mod event;
 mod json;
+mod memo;
 mod summary;
 
 use std::sync::Arc;

@@ -22,7 +22,7 @@ pub struct Scratch {
     /// For the draws of a channel without clocks.
     draws: Lanes<f64>,
     search: Search,
-    shelf: Shelf,
+    pub shelf: Shelf,
     others: Vec<Interval>,
 }
 
@@ -261,14 +261,23 @@ impl State {
         let lanes = (legs, seekers, self.fixed.output(FACTOR));
         let (events, doubts) = search.try_first(lanes, (channel.salt, channel.paging.ruler, codes.len()), shelf);
         let (offset, found, first) = (Self::offsets(&self.fixed, channel, 0, legs), &search.candidates, codes[0]);
-        for k in events.picks().iter() {
-            let (lane, at) = (found.lanes.get(k), found.at[k]);
-            (self.time[lane], self.clock[lane]) = (within(at - offset(lane), legs.from[lane], to[lane]), at);
-            self.code[lane] = if codes.len() == 1 { first } else { codes[found.member[k] as usize] };
+        // An alarm at minus infinity awaits its time, which is worked out on whole vectors.
+        events.each(|k| {
+            let lane = found.lane(k);
+            (self.time[lane], self.clock[lane], self.code[lane]) = (-f64::INFINITY, found.at[k], first);
+        });
+        if codes.len() > 1 {
+            events.each(|k| self.code[found.lane(k)] = codes[found.member[k] as usize]);
+        }
+        let blend = Blend::new();
+        for lane in padded(legs.len) {
+            let time = within(self.clock[lane] - offset(lane), legs.from[lane], to[lane]);
+            let awaited = self.time[lane] == -f64::INFINITY;
+            blend.float(&mut self.time[lane], awaited, time);
         }
         drop(offset);
         for k in doubts.picks().iter() {
-            self.walk((channel, codes), legs, scratch.search.candidates.lanes.get(k), scratch, pulse)?;
+            self.walk((channel, codes), legs, scratch.search.candidates.lane(k), scratch, pulse)?;
         }
         Ok(())
     }

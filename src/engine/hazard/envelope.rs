@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::cells::{Cutter, Fineness, Probe, Verdict, bounds};
-use super::guides::{Along, Outline, Ruler, Within};
+use super::guides::{Along, Outline, Ruler, Store, Within};
 use super::lanes::either;
 use crate::engine::control::Pulse;
 use crate::error::Result;
@@ -53,15 +53,17 @@ impl Cell {
     }
 }
 
+/// Its cells and guides are in a [`Store`]. What every search reads comes first, to share a cache line.
 #[derive(Clone, Debug)]
+#[repr(C, align(64))]
 pub struct Envelope {
-    cells: Box<[Cell]>,
+    cells: Range<usize>,
     start: f64,
     end: f64,
     along: Along,
     /// For the stretch with the most cells.
     within: Within,
-    outline: Outline,
+    pub outline: Outline,
     /// Why each barrier of some width is one.
     pub verdicts: Vec<Verdict>,
     /// Where there are several members, for each cell and member: the level under which that member
@@ -92,7 +94,7 @@ impl Envelope {
         probe: &mut Probe,
         (start, end): (f64, f64),
         fineness: Fineness,
-        ruler: Ruler,
+        (ruler, store): (Ruler, &mut Store),
         pulse: &mut Pulse,
     ) -> Result<Self> {
         let members = probe.shapes.tape().outputs.len();
@@ -144,8 +146,10 @@ impl Envelope {
         levels.resize(if members > 1 { cells.len() * members } else { 0 }, (0.0, 0.0));
         let longest = link(&mut cells);
         let outline = Outline::new(&cells[longest.clone()], ruler);
-        let (along, within) = (Along::new(&cells[..cells.len() - 1], start, end), Within::new(&cells, longest));
-        Ok(Self { cells: cells.into(), start, end, along, within, outline, verdicts, levels })
+        let along = Along::new(&cells[..cells.len() - 1], start, end, store);
+        let (within, first) = (Within::new(&cells, longest, store), store.cells.len());
+        store.cells.append(&mut cells);
+        Ok(Self { cells: first..store.cells.len(), start, end, along, within, outline, verdicts, levels })
     }
 
     #[inline(always)]
@@ -158,8 +162,8 @@ impl Envelope {
     }
 
     #[inline(always)]
-    pub fn cell(&self, k: usize) -> &Cell {
-        &self.cells[k]
+    pub fn cell<'a>(&self, store: &'a Store, k: usize) -> &'a Cell {
+        &store.cells[self.cells.start + k]
     }
 
     /// The levels of the members in a cell; none where there is one member.
@@ -171,23 +175,23 @@ impl Envelope {
     /// Goes from `x`, which it [covers](Self::covers), until the integral of the bound has grown by `mass` or
     /// a barrier starts. Returns that place, which rounding may put just before `x`, and its cell.
     #[inline(always)]
-    pub fn advance(&self, x: f64, mass: f64) -> (f64, usize, &Cell) {
-        let (target, barrier) = self.target(x, self.guess(x), mass);
-        self.land(target, barrier, self.guess_landing(target))
+    pub fn advance<'a>(&self, store: &'a Store, x: f64, mass: f64) -> (f64, usize, &'a Cell) {
+        let (target, barrier) = self.target(store, x, self.guess(store, x), mass);
+        self.land(store, target, barrier, self.guess_landing(store, target))
     }
 
     /// Whether there are so few cells, in one stretch, that [`Envelope::scan`] pays.
     #[inline(always)]
-    pub fn is_short(&self) -> bool {
-        self.cells.len() <= SHORT && self.cells[0].barrier as usize == self.cells.len() - 1
+    pub fn is_short(&self, store: &Store) -> bool {
+        self.cells.len() <= SHORT && self.cell(store, 0).barrier as usize == self.cells.len() - 1
     }
 
     /// [`Envelope::advance`] in a short envelope, to the last bit, by trying every cell on whole vectors.
     /// Returns the places and the [`Cell::sure`] of each.
     #[inline(always)]
-    pub fn scan<const N: usize>(&self, x: &[f64; N], mass: &[f64; N]) -> ([f64; N], [f64; N]) {
+    pub fn scan<const N: usize>(&self, store: &Store, x: &[f64; N], mass: &[f64; N]) -> ([f64; N], [f64; N]) {
         let (mut target, mut at, mut sure) = ([0.0; N], [0.0; N], [0.0; N]);
-        for &Cell { start, high, before, .. } in &self.cells {
+        for &Cell { start, high, before, .. } in &store.cells[self.cells.clone()] {
             for k in 0..N {
                 target[k] = either(start <= x[k], before + high * (x[k] - start), target[k]);
             }
@@ -195,7 +199,7 @@ impl Envelope {
         for k in 0..N {
             target[k] += mass[k];
         }
-        for &Cell { start, inverse, before, sure: share, .. } in &self.cells {
+        for &Cell { start, inverse, before, sure: share, .. } in &store.cells[self.cells.clone()] {
             for k in 0..N {
                 at[k] = either(before <= target[k], start + (target[k] - before) * inverse, at[k]);
                 sure[k] = either(before <= target[k], share, sure[k]);
@@ -204,51 +208,47 @@ impl Envelope {
         (at, sure)
     }
 
-    /// Whether [`Envelope::advance`] would surely go the whole way between two [`Ruler::marks`].
-    #[inline(always)]
-    pub fn passes(&self, marks: u64, mass: f64) -> bool {
-        self.outline.falls_short(marks, mass)
-    }
-
     /// The cell of `x`, or nearly.
     #[inline(always)]
-    pub fn guess(&self, x: f64) -> u32 {
-        self.along.get(x - self.start)
+    pub fn guess(&self, store: &Store, x: f64) -> u32 {
+        self.along.get(store, x - self.start)
     }
 
     /// The integral at which a search ends, and the barrier of its stretch.
     #[inline(always)]
-    pub fn target(&self, x: f64, guess: u32, mass: f64) -> (f64, u32) {
+    pub fn target(&self, store: &Store, x: f64, guess: u32, mass: f64) -> (f64, u32) {
         let guess = guess as usize;
-        let mut cell = &self.cells[guess + usize::from(x >= self.cells[guess].end)];
+        let mut cell = self.cell(store, guess + usize::from(x >= self.cell(store, guess).end));
         if !(cell.start <= x && x < cell.end) {
-            cell = &self.cells[self.search(move |cell| cell.end <= x)];
+            cell = self.cell(store, self.search(store, move |cell| cell.end <= x));
         }
         (cell.integral(x) + mass, cell.barrier)
     }
 
     /// The cell in which the integral reaches `target`, or nearly.
     #[inline(always)]
-    pub fn guess_landing(&self, target: f64) -> u32 {
-        self.within.get(target)
+    pub fn guess_landing(&self, store: &Store, target: f64) -> u32 {
+        self.within.get(store, target)
     }
 
     #[inline(always)]
-    pub fn land(&self, target: f64, barrier: u32, guess: u32) -> (f64, usize, &Cell) {
+    pub fn land<'a>(&self, store: &'a Store, target: f64, barrier: u32, guess: u32) -> (f64, usize, &'a Cell) {
         let guess = guess as usize;
-        let mut k = guess + usize::from(target >= self.cells[guess].after);
-        let mut cell = &self.cells[k];
+        let mut k = guess + usize::from(target >= self.cell(store, guess).after);
+        let mut cell = self.cell(store, k);
         if !(cell.barrier == barrier && cell.before <= target && target < cell.after) {
-            k = self.search(move |cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target));
-            cell = &self.cells[k];
+            let passed =
+                move |cell: &Cell| (cell.barrier < barrier) | (cell.barrier == barrier) & (cell.after <= target);
+            k = self.search(store, passed);
+            cell = self.cell(store, k);
         }
         (cell.start + (target - cell.before) * cell.inverse, k, cell)
     }
 
     #[cold]
     #[inline(never)]
-    fn search(&self, passed: impl Fn(&Cell) -> bool) -> usize {
-        self.cells.partition_point(passed)
+    fn search(&self, store: &Store, passed: impl Fn(&Cell) -> bool) -> usize {
+        store.cells[self.cells.clone()].partition_point(passed)
     }
 }
 
@@ -282,7 +282,7 @@ mod tests {
     use crate::{Event, I, Model, curve};
 
     /// The envelope on ages 0 to 128 of a rate with these widths and values of its steps, and 1 after them.
-    fn envelope(steps: &[(f64, f64)]) -> Envelope {
+    fn envelope(steps: &[(f64, f64)], store: &mut Store) -> Envelope {
         let ends = steps.iter().scan(0.0, |end, step| Some(std::mem::replace(end, *end + step.0) + step.0));
         let values: Vec<f64> = steps.iter().map(|step| step.1).chain([1.0]).collect();
         let rate = curve::step(&ends.collect::<Vec<_>>(), &values).call(I.age());
@@ -293,30 +293,40 @@ mod tests {
         let channel = &mut channels(&mut checked.graph.clone(), &[rate], span).0[0];
         let probe = &mut Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &[] };
         let fineness = Fineness { scale: 1.0, shared: true, blur: None };
-        Envelope::new(probe, (0.0, 128.0), fineness, Ruler::new((0.0, 128.0)), &mut Pulse::new(&Control::new(None)))
-            .unwrap()
+        Envelope::new(
+            probe,
+            (0.0, 128.0),
+            fineness,
+            (Ruler::new((0.0, 128.0)), store),
+            &mut Pulse::new(&Control::new(None)),
+        )
+        .unwrap()
     }
 
     proptest! {
-           #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
-           /// A result must not depend on which way a lane was served, so the short cuts agree to the last bit.
-           #[test]
-           fn every_search_agrees_with_a_plain_one(
-               steps in prop::collection::vec((0.01..9.0, prop_oneof![4 => 0.0..0.2, 2 => Just(0.0), 1 => Just(-1.0), 1 => Just(1e9)]), 1..30),
-               searches in prop::collection::vec((0.0..128.0, 0.0..30.0, 0.0..2.0), 50),
-           ) {
-               let envelope = envelope(&steps);
-               for (x, length, mass) in searches {
-                   let first = envelope.cells.iter().position(|cell| x < cell.end).unwrap();
-                   let target = envelope.cells[first].integral(x) + mass;
-                   let plain = first + envelope.cells[first..].iter().position(|cell| target < cell.after).unwrap();
-                   let (at, k, cell) = envelope.advance(x, mass);
-                   prop_assert_eq!(k, plain);
-                   let marks = Ruler::new((0.0, 128.0)).marks(x, x + length);
-    prop_assert!(!envelope.passes(marks, mass) || at >= x + length);
-                   prop_assert!(!envelope.is_short() || envelope.scan(&[x], &[mass]) == ([at], [cell.sure]));
-               }
-           }
-       }
+        /// A result must not depend on which way a lane was served, so the short cuts agree to the last bit.
+        #[test]
+        fn every_search_agrees_with_a_plain_one(
+            steps in prop::collection::vec((0.01..9.0, prop_oneof![4 => 0.0..0.2, 2 => Just(0.0), 1 => Just(-1.0), 1 => Just(1e9)]), 1..30),
+            searches in prop::collection::vec((0.0..128.0, 0.0..30.0, 0.0..2.0), 50),
+        ) {
+            // The second envelope lies behind the first, and shares one of its guides.
+            let store = &mut Store::default();
+            let [_, envelope] = [(); 2].map(|()| envelope(&steps, store));
+            let cells = &store.cells[envelope.cells.clone()];
+            for (x, length, mass) in searches {
+                let first = cells.iter().position(|cell| x < cell.end).unwrap();
+                let target = cells[first].integral(x) + mass;
+                let plain = first + cells[first..].iter().position(|cell| target < cell.after).unwrap();
+                let (at, k, cell) = envelope.advance(store, x, mass);
+                prop_assert_eq!(k, plain);
+                let rise = envelope.outline.rise(Ruler::new((0.0, 128.0)).marks(x, x + length));
+                let passes = f64::from(rise) < mass;
+                prop_assert!(!passes || at >= x + length);
+                prop_assert!(!envelope.is_short(store) || envelope.scan(store, &[x], &[mass]) == ([at], [cell.sure]));
+            }
+        }
+    }
 }

@@ -11,36 +11,62 @@ fn whole(x: f64) -> usize {
     ((x + 4_294_967_296.0).to_bits() >> 20) as u32 as usize
 }
 
-/// For each of some increasing values, the first of `cells` that it has not `passed`. Any value up to the next
-/// nearly always lies in that cell or the one after.
-fn guide(cells: Range<usize>, values: impl Iterator<Item = f64>, passed: impl Fn(usize, f64) -> bool) -> Box<[u32]> {
-    let mut cell = cells.start;
-    let guide = values.map(|value| {
-        cell += (cell..cells.end - 1).take_while(|&cell| passed(cell, value)).count();
-        cell as u32
-    });
-    guide.collect()
+/// The cells and the guides of many envelopes. In two large blocks they take few pages, so a look-up seldom waits for
+/// an address to be translated.
+#[derive(Clone, Default)]
+pub struct Store {
+    pub cells: Vec<Cell>,
+    guides: Vec<u32>,
+    /// The last guide by the clock, which serves again for a table with the same edges.
+    along: Range<usize>,
+}
+
+impl Store {
+    /// Adds a guide: for each of some increasing values, the first of `cells` that it has not `passed`. Any value up
+    /// to the next nearly always lies in that cell or the one after.
+    fn guide(
+        &mut self,
+        cells: Range<usize>,
+        values: impl Iterator<Item = f64>,
+        passed: impl Fn(usize, f64) -> bool,
+    ) -> Range<usize> {
+        let (first, mut cell) = (self.guides.len(), cells.start);
+        self.guides.extend(values.map(|value| {
+            while cell + 1 < cells.end && passed(cell, value) {
+                cell += 1;
+            }
+            cell as u32
+        }));
+        first..self.guides.len()
+    }
 }
 
 /// A guide to the cells by the clock, in equal steps.
 #[derive(Clone, Debug)]
 pub struct Along {
-    cells: Box<[u32]>,
+    first: usize,
+    steps: usize,
     steps_per_unit: f64,
 }
 
 impl Along {
-    pub fn new(cells: &[Cell], start: f64, end: f64) -> Self {
+    pub fn new(cells: &[Cell], start: f64, end: f64, store: &mut Store) -> Self {
         let steps = (4 * cells.len()).next_power_of_two().min(1 << 14);
         let steps_per_unit = (steps as f64 / (end - start)).min(f64::MAX);
         // A hair to the right, so that a jump on a step of the guide needs no second look.
-        let values = (0..=steps).map(|step| start + (step as f64 + 1e-6) / steps_per_unit);
-        Self { cells: guide(0..cells.len(), values, |k, x| cells[k].end <= x), steps_per_unit }
+        let values = (0..steps as u32 + 1).map(|step| start + (f64::from(step) + 1e-6) * steps_per_unit.recip());
+        let guide = store.guide(0..cells.len(), values, |k, x| cells[k].end <= x);
+        if store.guides[guide.clone()] == store.guides[store.along.clone()] {
+            store.guides.truncate(guide.start);
+        } else {
+            store.along = guide;
+        }
+        Self { first: store.along.start, steps, steps_per_unit }
     }
 
     #[inline(always)]
-    pub fn get(&self, from_start: f64) -> u32 {
-        self.cells.get(whole(from_start * self.steps_per_unit)).copied().unwrap_or(0)
+    pub fn get(&self, store: &Store, from_start: f64) -> u32 {
+        store.guides[self.first + whole(from_start * self.steps_per_unit).min(self.steps)]
     }
 }
 
@@ -48,14 +74,14 @@ impl Along {
 /// powers of two.
 #[derive(Clone, Debug)]
 pub struct Within {
-    cells: Box<[u32]>,
+    first: usize,
     least: f64,
     most: f64,
     dropped_bits: u32,
 }
 
 impl Within {
-    pub fn new(cells: &[Cell], stretch: Range<usize>) -> Self {
+    pub fn new(cells: &[Cell], stretch: Range<usize>, store: &mut Store) -> Self {
         let own = &cells[stretch.clone()];
         let total = own[own.len() - 1].before.max(f64::MIN_POSITIVE);
         let first = own.iter().map(|cell| cell.before).find(|&before| before > 0.0).unwrap_or(total);
@@ -65,14 +91,15 @@ impl Within {
         let steps = least.to_bits() >> dropped_bits..=(total.to_bits() >> dropped_bits) + 1;
         let value = |step: u64| f64::from_bits(step << dropped_bits);
         let (least, most) = (value(*steps.start()), value(*steps.end()));
-        Self { cells: guide(stretch, steps.map(value), |k, sum| cells[k].after <= sum), least, most, dropped_bits }
+        let first = store.guide(stretch, steps.map(value), |k, sum| cells[k].after <= sum).start;
+        Self { first, least, most, dropped_bits }
     }
 
     #[inline(always)]
-    pub fn get(&self, integral: f64) -> u32 {
+    pub fn get(&self, store: &Store, integral: f64) -> u32 {
         let integral = if integral > self.least { integral } else { self.least };
         let integral = if integral < self.most { integral } else { self.most };
-        self.cells[((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize]
+        store.guides[self.first + ((integral.to_bits() - self.least.to_bits()) >> self.dropped_bits) as usize]
     }
 }
 
@@ -86,7 +113,8 @@ pub struct Ruler {
 }
 
 impl Ruler {
-    const STEPS: usize = 128;
+    /// With both ends and [`Self::OFF`] the marks are a power of two, so a remainder does for a bounds check.
+    const STEPS: usize = 126;
     /// The mark of whatever is off the ruler.
     const OFF: usize = Self::STEPS + 1;
     /// A share of a step that exceeds the rounding of [`whole`].
@@ -98,12 +126,12 @@ impl Ruler {
         Self { start, steps_per_unit: if usable { width.recip() } else { f64::NAN } }
     }
 
-    /// A mark before `from` and one after `to`, in the two halves of the result.
+    /// A mark before `from` and one after `to`, in the two low bytes of the result.
     #[inline(always)]
     pub fn marks(&self, from: f64, to: f64) -> u64 {
         let mark = |step: f64| whole(either((step >= 0.0) & (step < Self::OFF as f64), step, Self::OFF as f64)) as u64;
         let [from, to] = [(from - self.start) * self.steps_per_unit, (to - self.start) * self.steps_per_unit];
-        mark(from) | mark(to + (1.0 + 2.0 * Self::HAIR)) << 32
+        mark(from) | mark(to + (1.0 + 2.0 * Self::HAIR)) << 8
     }
 }
 
@@ -124,11 +152,11 @@ impl Outline {
         }))
     }
 
-    /// Whether the integral between two [`Ruler::marks`] is surely under `mass` and meets no barrier.
+    /// At least the integral between two [`Ruler::marks`]; NaN if there may be a barrier between them.
     #[inline(always)]
-    pub fn falls_short(&self, marks: u64, mass: f64) -> bool {
-        let (before, after) = (self.0[marks as u32 as usize], self.0[(marks >> 32) as usize]);
+    pub fn rise(&self, marks: u64) -> f32 {
+        let (before, after) = (self.0[marks as usize % self.0.len()], self.0[(marks >> 8) as usize % self.0.len()]);
         // Four units in the last place cover the rounding to `f32`, and turn infinity into NaN.
-        f64::from(f32::from_bits(after.to_bits() + 4) - before) < mass
+        f32::from_bits(after.to_bits().wrapping_add(4)) - before
     }
 }

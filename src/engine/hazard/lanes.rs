@@ -128,29 +128,47 @@ impl Mask {
     }
 
     #[inline(always)]
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    /// The lowest lane; lane 0 if there is none.
+    #[inline(always)]
+    pub fn first(self) -> usize {
+        self.0.trailing_zeros() as usize % LANES
+    }
+
+    /// Visits the lanes in order.
+    #[inline(always)]
+    pub fn each(self, mut visit: impl FnMut(usize)) {
+        for half in [0, 64] {
+            let mut bits = (self.0 >> half) as u64;
+            while bits != 0 {
+                visit((half + bits.trailing_zeros() as usize) % LANES);
+                bits &= bits - 1;
+            }
+        }
+    }
+
+    #[inline(always)]
     pub fn picks(self) -> Picks {
         /// For each byte, the positions of its set bits.
-        const PLACES: [[u8; 8]; 256] = {
-            let (mut table, mut byte) = ([[0; 8]; 256], 0);
+        static PLACES: [u64; 256] = {
+            let (mut table, mut byte) = ([0; 256], 1);
             while byte < 256 {
-                let (mut bits, mut k) = (byte, 0);
-                while bits != 0 {
-                    table[byte][k] = bits.trailing_zeros() as u8;
-                    (bits, k) = (bits & (bits - 1), k + 1);
-                }
+                table[byte] = table[byte & (byte - 1)] << 8 | byte.trailing_zeros() as u64;
                 byte += 1;
             }
             table
         };
-        let mut picks = Picks::NONE;
-        if self.is_empty() {
-            return picks;
+        let (mut picks, mut len, mut left, mut firsts) = (Picks::NONE, 0, self.0, 0);
+        while left != 0 {
+            let lanes = PLACES[usize::from(left as u8)] + firsts;
+            picks.lanes[len % LANES..][..8].copy_from_slice(&lanes.to_le_bytes());
+            len += (left as u8).count_ones() as usize;
+            (left, firsts) = (left >> 8, firsts + 0x0808_0808_0808_0808);
         }
-        for (group, bits) in (0..).zip(self.0.to_le_bytes()) {
-            let lanes = u64::from_le_bytes(PLACES[usize::from(bits)]) + group * 0x0808_0808_0808_0808;
-            picks.lanes[picks.len..][..8].copy_from_slice(&lanes.to_le_bytes());
-            picks.len += bits.count_ones() as usize;
-        }
+        picks.len = len;
         picks
     }
 }
@@ -159,7 +177,8 @@ impl Mask {
 #[derive(Clone, Copy)]
 pub struct Picks {
     len: usize,
-    lanes: [u8; LANES],
+    /// With room to write eight at once.
+    lanes: [u8; LANES + 8],
 }
 
 impl Default for Picks {
@@ -169,7 +188,7 @@ impl Default for Picks {
 }
 
 impl Picks {
-    pub const NONE: Self = Self { len: 0, lanes: [0; LANES] };
+    pub const NONE: Self = Self { len: 0, lanes: [0; LANES + 8] };
 
     #[inline(always)]
     pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
@@ -211,5 +230,24 @@ impl Picks {
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = usize> {
         self.lanes[..self.len()].iter().map(|&lane| usize::from(lane) % LANES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::random::mix;
+
+    #[test]
+    fn a_mask_lists_the_lanes_that_pass() {
+        for (len, share) in (0..=LANES).flat_map(|len| [0, 1, 8, 16].map(|share| (len, share))) {
+            let test = |lane: usize| mix(len as u64, lane as u64) % 16 < share;
+            let (mask, plain) = (Mask::of(len, test), (0..len).filter(|&lane| test(lane)).collect::<Vec<_>>());
+            let mut visited = Vec::new();
+            mask.each(|lane| visited.push(lane));
+            assert_eq!(visited, plain);
+            assert_eq!(mask.picks().iter().collect::<Vec<_>>(), plain);
+            assert_eq!((0..LANES).filter(|&lane| mask.has(lane)).collect::<Vec<_>>(), plain);
+        }
     }
 }

@@ -67,6 +67,11 @@ impl Race {
         &mut self.scratch.rejected
     }
 
+    /// About how much memory its envelopes take.
+    pub fn bytes(&self) -> usize {
+        self.scratch.shelf.bytes()
+    }
+
     /// Sets the alarms that `legs` asks for, and finds the first of each lane.
     #[inline(always)]
     pub fn wind(&mut self, legs: Legs, next: &mut Next, pulse: &mut Pulse) -> Result<()> {

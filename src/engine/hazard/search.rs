@@ -6,7 +6,7 @@
 use rand::Rng;
 
 use super::envelope::{Envelope, member_at};
-use super::guides::Ruler;
+use super::guides::{Ruler, Store};
 use super::lanes::{LANES, Lanes, Mask, Picks, either, padded};
 use super::race::Legs;
 use super::shelf::Shelf;
@@ -27,7 +27,7 @@ pub fn wait(key: u64) -> f64 {
     wide_uniform(rng)
 }
 
-/// The envelope of each candidate, if it has been built and covers the start.
+/// The envelope of each lane, and then of each candidate, if it has been built and covers the start.
 type Envelopes<'a> = [Option<&'a Envelope>; LANES];
 
 /// The searches, by lane.
@@ -40,13 +40,16 @@ pub struct Search {
     wait: Lanes<f64>,
     least_mass: Lanes<f64>,
     marks: Lanes<u64>,
+    /// At least the integral over the whole search.
+    rise: Lanes<f32>,
     pub candidates: Candidates,
 }
 
-/// The candidates that may fall before the end of their search, in the order of `lanes`.
+/// The candidates that may fall before the end of their search.
 #[derive(Clone, Default)]
 pub struct Candidates {
-    pub lanes: Picks,
+    len: usize,
+    lane: Lanes<u8>,
     start: Lanes<f64>,
     end: Lanes<f64>,
     key: Lanes<u64>,
@@ -82,52 +85,82 @@ impl Search {
             self.marks[lane] = ruler.marks(self.start[lane], self.end[lane]);
         }
         let mut envelopes = [None; LANES];
-        self.sift(&seekers.picks(), (legs.key, factors), shelf, &mut envelopes);
-        self.candidates.place(&envelopes, salt, members)
+        self.measure(legs.len, seekers, shelf, &mut envelopes);
+        let passing = Mask::of(legs.len, |lane| f64::from(self.rise[lane]) < self.least_mass[lane]);
+        self.pack(Mask(seekers.0 & !passing.0), (legs.key, factors), &mut envelopes);
+        self.candidates.place((&envelopes, &shelf.store), salt, members)
     }
 
-    /// Packs the searches that may find something. Inlined, this would run short of registers.
+    /// Finds the envelope of each seeker, and its rise. Where many have one envelope, it is looked up once.
+    #[inline(always)]
+    fn measure<'a>(&mut self, len: usize, mut seekers: Mask, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
+        const MANY: usize = 16;
+        while !seekers.is_empty() {
+            let key = self.envelope[seekers.first()];
+            let alike = Mask(Mask::of(len, |lane| self.envelope[lane] == key).0 & seekers.0);
+            let Some(envelope) = shelf.get(key).filter(|_| alike.len() >= MANY.min(seekers.len())) else {
+                return self.measure_each(seekers, shelf, envelopes);
+            };
+            self.measure_alike(alike, envelope, envelopes);
+            seekers.0 &= !alike.0;
+        }
+    }
+
+    // Inlined, the loops on single lanes would run short of registers.
     #[inline(never)]
-    fn sift<'a>(
-        &mut self,
-        seekers: &Picks,
-        (keys, factors): (&Lanes<u64>, &[f64]),
-        shelf: &'a Shelf,
-        envelopes: &mut Envelopes<'a>,
-    ) {
-        let (mut lanes, packed, factors) = (Picks::NONE, &mut self.candidates, &factors[..LANES]);
-        for lane in seekers.iter() {
-            let envelope = shelf.get(self.envelope[lane]);
-            envelopes[lanes.len() % LANES] = envelope;
-            lanes.push_if(!envelope.is_some_and(|it| it.passes(self.marks[lane], self.least_mass[lane])), lane);
-        }
-        for (k, lane) in lanes.iter().enumerate() {
+    fn measure_alike<'a>(&mut self, seekers: Mask, envelope: &'a Envelope, envelopes: &mut Envelopes<'a>) {
+        seekers.each(|lane| {
+            (envelopes[lane], self.rise[lane]) = (Some(envelope), envelope.outline.rise(self.marks[lane]))
+        });
+    }
+
+    #[inline(never)]
+    fn measure_each<'a>(&mut self, seekers: Mask, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
+        seekers.each(|lane| envelopes[lane] = shelf.get(self.envelope[lane]));
+        seekers.each(|lane| self.rise[lane] = envelopes[lane].map_or(f32::NAN, |it| it.outline.rise(self.marks[lane])));
+    }
+
+    /// Makes candidates of these lanes.
+    #[inline(never)]
+    fn pack(&mut self, lanes: Mask, (keys, factors): (&Lanes<u64>, &[f64]), envelopes: &mut Envelopes) {
+        let (packed, factors, mut count) = (&mut self.candidates, &factors[..LANES], 0);
+        lanes.each(|lane| {
+            let k = count % LANES;
             (packed.start[k], packed.end[k], packed.key[k]) = (self.start[lane], self.end[lane], keys[lane]);
-            (packed.mass[k], packed.factor[k]) = (self.wait[lane], factors[lane]);
-            envelopes[k].take_if(|envelope| !envelope.covers(self.start[lane]));
-        }
-        packed.lanes = lanes;
+            (packed.mass[k], packed.factor[k], packed.lane[k]) = (self.wait[lane], factors[lane], lane as u8);
+            envelopes[k] = envelopes[lane].filter(|envelope| envelope.covers(self.start[lane]));
+            count += 1;
+        });
+        packed.len = count;
     }
 }
 
 impl Candidates {
+    #[inline(always)]
+    pub fn lane(&self, k: usize) -> usize {
+        usize::from(self.lane[k]) % LANES
+    }
+
     /// Finds where each falls, and returns the result of [`Search::try_first`].
     #[inline(always)]
-    fn place(&mut self, envelopes: &Envelopes, salt: u64, members: usize) -> (Mask, Mask) {
-        let len = self.lanes.len();
+    fn place(&mut self, (envelopes, store): (&Envelopes, &Store), salt: u64, members: usize) -> (Mask, Mask) {
+        let len = self.len.min(LANES);
+        if len == 0 {
+            return (Mask(0), Mask(0));
+        }
         for k in padded(len) {
             self.mass[k] = mass(self.mass[k], self.factor[k]);
         }
         let serves_all =
             |first: &&Envelope| envelopes[..len].iter().all(|it| it.is_some_and(|it| std::ptr::eq(it, *first)));
-        if let Some(envelope) = envelopes[0].filter(|first| first.is_short() && members == 1).filter(serves_all) {
+        if let Some(envelope) = envelopes[0].filter(|first| first.is_short(store) && members == 1).filter(serves_all) {
             let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(len.div_ceil(16));
             let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
             for ((start, mass), (at, sure)) in groups.zip(results) {
-                (*at, *sure) = envelope.scan(start, mass);
+                (*at, *sure) = envelope.scan(store, start, mass);
             }
         } else {
-            self.look_up(envelopes);
+            self.look_up(envelopes, store);
         }
         for k in padded(len) {
             self.at[k] = if self.at[k] > self.start[k] { self.at[k] } else { self.start[k] };
@@ -140,7 +173,7 @@ impl Candidates {
             self.share[k] = share(self.key[k] ^ salt);
         }
         if members > 1 {
-            self.choose(&inside.picks(), envelopes, members);
+            self.choose(&inside.picks(), (envelopes, store), members);
         }
         let accepted = Mask::of(len, |k| self.share[k] < self.sure[k]);
         (Mask(inside.0 & accepted.0), Mask(inside.0 & !accepted.0))
@@ -148,32 +181,32 @@ impl Candidates {
 
     /// Each step of a search waits on the one before, so all take one step before any takes the next.
     #[inline(never)]
-    fn look_up(&mut self, envelopes: &Envelopes) {
+    fn look_up(&mut self, envelopes: &Envelopes, store: &Store) {
         let mut barriers = [0; LANES];
-        let all = || envelopes[..self.lanes.len()].iter().enumerate();
+        let all = || envelopes[..self.len].iter().enumerate();
         for (k, envelope) in all() {
-            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess(self.start[k]));
+            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess(store, self.start[k]));
         }
         for (k, envelope) in all() {
             let Some(envelope) = envelope else { continue };
-            (self.mass[k], barriers[k]) = envelope.target(self.start[k], self.cell[k], self.mass[k]);
+            (self.mass[k], barriers[k]) = envelope.target(store, self.start[k], self.cell[k], self.mass[k]);
         }
         for (k, envelope) in all() {
-            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess_landing(self.mass[k]));
+            self.cell[k] = envelope.map_or(0, |envelope| envelope.guess_landing(store, self.mass[k]));
         }
         for (k, envelope) in all() {
             (self.at[k], self.sure[k], self.cell[k]) = envelope.map_or((self.start[k], 0.0, 0), |envelope| {
-                let (at, number, cell) = envelope.land(self.mass[k], barriers[k], self.cell[k]);
+                let (at, number, cell) = envelope.land(store, self.mass[k], barriers[k], self.cell[k]);
                 (at, cell.sure, number as u32)
             });
         }
     }
 
     /// Finds the member of each picked candidate, and whether that member is sure to accept it.
-    fn choose(&mut self, picks: &Picks, envelopes: &Envelopes, members: usize) {
+    fn choose(&mut self, picks: &Picks, (envelopes, store): (&Envelopes, &Store), members: usize) {
         for k in picks.iter() {
             let Some(envelope) = envelopes[k] else { continue };
-            let cell = envelope.cell(self.cell[k] as usize);
+            let cell = envelope.cell(store, self.cell[k] as usize);
             let level = self.share[k] * cell.high;
             let (member, _, certain) = member_at(envelope.levels(self.cell[k] as usize, members), level);
             (self.sure[k], self.member[k]) = (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), member as u32);

@@ -10,7 +10,7 @@ use crate::expr::interval::Interval;
 use crate::expr::op::Op;
 
 /// The times and ages that a run can reach.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Span {
     pub start: f64,
     pub until: f64,

@@ -6,7 +6,7 @@
 use super::cells::{Fineness, Probe};
 use super::channel::Channel;
 use super::envelope::Envelope;
-use super::guides::Ruler;
+use super::guides::{Ruler, Store};
 use super::places::Places;
 use super::shape::{Clock, Span};
 use crate::engine::control::Pulse;
@@ -101,11 +101,16 @@ impl Paging {
 #[derive(Clone, Default)]
 pub struct Shelf {
     envelopes: Vec<Envelope>,
+    pub store: Store,
     places: Places,
     cells: usize,
 }
 
 impl Shelf {
+    pub fn bytes(&self) -> usize {
+        64 * (self.cells + self.places.len())
+    }
+
     /// The envelope of a key, if it has been built.
     #[inline(always)]
     pub fn get(&self, key: u64) -> Option<&Envelope> {
@@ -121,9 +126,9 @@ impl Shelf {
         others: &[Interval],
         (x, factor): (f64, f64),
         pulse: &mut Pulse,
-    ) -> Result<Option<&Envelope>> {
+    ) -> Result<Option<(&Envelope, &Store)>> {
         let key = self.stock(channel, others, (x, factor), pulse)?;
-        Ok(key.and_then(|key| self.get(key)).filter(|envelope| envelope.covers(x)))
+        Ok(key.and_then(|key| self.get(key)).filter(|envelope| envelope.covers(x)).zip(Some(&self.store)))
     }
 
     /// Makes `alias` another key of the envelope that [`Shelf::find`] would look at.
@@ -203,8 +208,13 @@ impl Shelf {
         }
         let scale = if factor <= PLAIN_FACTOR { 1.0 } else { f64::from_bits(factor.to_bits() & 0x7fc << 52) * 4.0 };
         let mut probe = Probe { shapes: &mut channel.shapes, clocks: &channel.clocks, others: &others };
-        let envelope =
-            Envelope::new(&mut probe, page, Fineness { scale, shared: true, blur }, channel.paging.ruler, pulse)?;
+        let envelope = Envelope::new(
+            &mut probe,
+            page,
+            Fineness { scale, shared: true, blur },
+            (channel.paging.ruler, &mut self.store),
+            pulse,
+        )?;
         self.cells += envelope.size();
         self.places.insert(key, self.envelopes.len());
         self.envelopes.push(envelope);

@@ -47,12 +47,12 @@ impl<R: Rng> Walk<'_, R> {
     /// The first event from `x` on.
     pub fn from(&mut self, mut x: f64, shelf: &mut Shelf, pulse: &mut Pulse) -> Result<Option<Found>> {
         'pages: while x < self.end {
-            let Some(envelope) = shelf.find(self.channel, self.others, (x, self.factor), pulse)? else {
+            let Some((envelope, store)) = shelf.find(self.channel, self.others, (x, self.factor), pulse)? else {
                 return self.alone(x, self.end, pulse);
             };
             while envelope.covers(x) {
                 let share = uniform(self.rng);
-                let (at, k, cell) = envelope.advance(x, mass(uniform(self.rng), self.factor));
+                let (at, k, cell) = envelope.advance(store, x, mass(uniform(self.rng), self.factor));
                 x = at.max(x);
                 if !(x < self.end) {
                     break 'pages;

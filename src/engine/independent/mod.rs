@@ -1,12 +1,13 @@
 //! The engine for lives that do not depend on each other.
 //!
 //! Such lives are a branching process and need no common clock. Each is followed from start to end,
-//! and its children join the back of a queue. The queue is worked in waves of blocks whose sizes are
-//! fixed, so the order of the rows, and of every sum, is the same on any number of threads.
+//! and its children join the back of a queue. The queue is worked in waves of blocks whose sizes follow
+//! from the run alone, so the order of the rows, and of every sum, is the same on any number of threads.
 
 mod deeds;
 mod lives;
 mod spells;
+mod timing;
 mod worker;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -28,14 +29,15 @@ use lives::Block;
 use spells::Spells;
 use worker::Worker;
 
-/// The rows in a block, and the blocks in a wave.
+/// The rows in a block, and the fewest and the most blocks in a full wave.
 const BLOCK: usize = 2048;
-const WAVE: usize = 64;
+const WAVE: [usize; 2] = [16, 64];
 /// About how many arrivals one lane draws.
 const PIECE: usize = 32;
 
 /// What one block of a wave produces.
 #[derive(Default)]
+#[repr(align(128))]
 struct Harvest {
     newcomers: People,
     log: Vec<Record>,
@@ -145,11 +147,14 @@ impl Independent {
             shared.rows.store(survivors.len(), Relaxed);
             shared.records.store(records, Relaxed);
             shared.grow(people.len(), 0)?;
-            let end = people.len().min(next + WAVE * BLOCK);
+            // A small run takes short waves, so that its harvests are used again instead of faulting in more memory.
+            let size = (done + (people.len() - next) as f64 + awaited) as usize;
+            let wave = (size / (8 * BLOCK)).clamp(WAVE[0], WAVE[1]);
+            let end = people.len().min(next + wave * BLOCK);
             let blocks = if next < end {
                 self.live(&shared, people, next..end, team)?
             } else {
-                let wave: Vec<_> = slices.by_ref().take(WAVE).collect();
+                let wave: Vec<_> = slices.by_ref().take(wave * BLOCK / (LANES * PIECE)).collect();
                 if wave.is_empty() {
                     break;
                 }
@@ -183,6 +188,11 @@ impl Independent {
         }
         job.finish(history, job.span.until, job.model.rules.len());
         Ok(self.outcome(job))
+    }
+
+    /// Leaves with the model what its next run can use.
+    pub fn retire(mut self, job: &Job) {
+        timing::keep(job, self.workers.swap_remove(0).timings);
     }
 
     /// Readies a worker for each thread and a harvest for each of `blocks`.

@@ -3,104 +3,34 @@
 use super::deeds::{Deed, Scene};
 use super::lives::{Block, Lives};
 use super::spells::Spells;
+use super::timing::{self, BUSY, DUE, SPELL, Timing, code, label, tag};
 use super::{Harvest, Shared, Slice};
 use crate::engine::control::{Pulse, Stall};
 use crate::engine::effect::Effect;
-use crate::engine::hazard::Rate;
-use crate::engine::hazard::lanes::{Blend, Picks, either, padded};
-use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Legs, NO_CHANNEL, Next, Race};
+use crate::engine::hazard::lanes::{Blend, Mask, Picks, either, padded};
+use crate::engine::hazard::race::{ALL, FAULT, LETHAL, Next};
 use crate::engine::options::Keep;
 use crate::engine::{Counts, Job, fault};
 use crate::error::Result;
-use crate::expr::column::{Columns, vectorized};
-use crate::expr::graph::{BIRTH, Graph, TRAITS, Who};
+use crate::expr::column::vectorized;
+use crate::expr::graph::{BIRTH, TRAITS, Who};
 use crate::model::event::When;
 use crate::random::mix;
 
-/// The code of an event holds its rule's position, then its label, then flags. This one: it is scheduled.
-const DUE: u64 = 1 << 61;
-/// There is more to do than to end the life.
-const BUSY: u64 = 1 << 60;
-/// It may change what is observed.
-const SPELL: u64 = 1 << 59;
-
-fn tag(code: u64) -> usize {
-    usize::from(code as u16)
-}
-
-fn label(code: u64) -> u16 {
-    (code >> 16) as u16
-}
-
-fn code(job: &Job, tag: usize) -> u64 {
-    let rule = &job.model.rules[tag];
-    let (lethal, scheduled, updates) = (rule.removes[0], rule.is_scheduled(), !rule.updates.is_empty());
-    let busy = !lethal || scheduled || updates || !rule.spawns.is_empty();
-    // A scheduled event is known to be lethal only once its condition has been tested.
-    let flags = [(lethal && !scheduled, LETHAL), (scheduled, DUE), (busy, BUSY), (lethal || updates, SPELL)];
-    let flags: u64 = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).sum();
-    tag as u64 | u64::from(job.label_of[tag]) << 16 | flags
-}
-
-/// When the events of some rules happen: those of individuals, or one entry.
-#[derive(Clone)]
-struct Timing {
-    race: Race,
-    /// The code of each scheduled rule, its time in every lane, and its effect, which explains a bad time.
-    dues: Vec<(u64, Columns, Effect)>,
-}
-
-impl Timing {
-    fn new(job: &Job, graph: &mut Graph, effects: &[Effect], tags: impl Iterator<Item = usize>) -> Self {
-        let (mut rates, mut dues) = (Vec::new(), Vec::new());
-        for tag in tags {
-            let (rule, effect, code) = (&job.model.rules[tag], &effects[tag], code(job, tag));
-            match &effect.schedule {
-                Some((time, _)) => dues.push((code, Columns::varying(time.tape()), effect.clone())),
-                None => rates.push(Rate { tag, root: rule.timing.root(), salt: rule.salt, lethal: rule.removes[0] }),
-            }
-        }
-        Self { race: Race::new(graph, &rates, |tag| code(job, tag), job.span), dues }
-    }
-
-    /// Finds the next event of each lane. A turn comes after a random event at the same time.
-    #[inline(always)]
-    fn next(
-        &mut self,
-        job: &Job,
-        lives: &Lives,
-        block: Option<&Block>,
-        next: &mut Next,
-        pulse: &mut Pulse,
-    ) -> Result<()> {
-        let Lives { len, fields, time, end, key, renew, turn, .. } = lives;
-        self.race.wind(Legs { len: *len, fields, from: time, to: end, key, renew }, next, pulse)?;
-        for (code, times, effect) in &mut self.dues {
-            times.run(*len, |var, out| lives.fill(var, out));
-            let (tag, times) = (tag(*code), times.output(0));
-            for lane in Picks::of(*len, |lane| times[lane].is_nan()).iter() {
-                let due = effect.due(&job.model.rules[tag], lives.read(lane));
-                due.map_err(|failure| lives.fail(job, block, (lane, tag), failure))?;
-            }
-            let gone_at = if job.gone[tag] { job.span.start } else { f64::NAN };
-            let (code, blend) = (*code, Blend::new());
-            for lane in padded(*len) {
-                let due = times[lane];
-                let ahead = (due > time[lane]) | (due == time[lane]) & (turn[lane] <= tag as u64) & (due != gone_at);
-                let first = ahead & (due <= end[lane]) & (due < next.time[lane]);
-                blend.float(&mut next.time[lane], first, due);
-                blend.bits(&mut next.code[lane], first, code);
-                blend.bits(&mut next.channel[lane], first, NO_CHANNEL);
-            }
-        }
-        Ok(())
-    }
+/// How often one rule was proposed and accepted, alone in its cache lines: they are written for every life, and a
+/// neighbour could be another thread's.
+#[derive(Clone, Copy, Default)]
+#[repr(align(128))]
+struct Count {
+    proposed: u64,
+    accepted: u64,
 }
 
 #[derive(Clone)]
+#[repr(align(128))]
 pub struct Worker {
     /// That of individuals, then that of each entry.
-    timings: Vec<Timing>,
+    pub timings: Vec<Timing>,
     /// Each rule's effect, and the lanes in which it is about to happen.
     deeds: Vec<(Deed, Picks)>,
     /// The rules that are about to happen.
@@ -114,17 +44,14 @@ pub struct Worker {
     next: Box<Next>,
     stall: Stall,
     /// One more than there are rules, for `age_max`.
-    counts: Counts,
+    counts: Vec<Count>,
 }
 
 impl Worker {
     pub fn new(job: &Job, effects: Vec<Effect>, spells: Spells) -> Self {
-        let (rules, mut graph) = (&job.model.rules, job.model.graph.clone());
-        let (entries, own): (Vec<usize>, Vec<usize>) = (0..rules.len()).partition(|&tag| rules[tag].is_entry());
-        let groups = std::iter::once(&own[..]).chain(entries.chunks(1));
-        let timings: Vec<_> = groups.map(|tags| Timing::new(job, &mut graph, &effects, tags.iter().copied())).collect();
-        let mut turn_after = vec![0; if timings[0].dues.is_empty() { 0 } else { job.labels.len() }];
-        for tag in (0..rules.len()).filter(|&tag| rules[tag].is_scheduled() && !timings[0].dues.is_empty()) {
+        let (rules, graph, timings) = (&job.model.rules, &job.model.graph, timing::timings(job, &effects));
+        let mut turn_after = vec![0; if timings[0].has_turns() { job.labels.len() } else { 0 }];
+        for tag in (0..rules.len()).filter(|&tag| rules[tag].is_scheduled() && timings[0].has_turns()) {
             turn_after[usize::from(job.label_of[tag])] = tag as u64 + 1;
         }
         let rates = rules.iter().filter_map(|rule| if let When::Rate(root) = rule.timing { Some(root) } else { None });
@@ -144,21 +71,20 @@ impl Worker {
             lives: Box::new(Lives::new(job, used)),
             next: Box::default(),
             stall: Stall::default(),
-            counts: Counts::new(rules.len() + 1),
+            counts: vec![Count::default(); rules.len() + 1],
         }
     }
 
     pub fn reset(&mut self) {
-        self.counts.proposed.fill(0);
-        self.counts.accepted.fill(0);
+        self.counts.fill(Count::default());
         self.timings.iter_mut().for_each(|timing| timing.race.rejected().fill(0));
     }
 
     pub fn add_counts(&mut self, job: &Job, counts: &mut Counts) {
         for (tag, (proposed, accepted)) in counts.proposed.iter_mut().zip(&mut counts.accepted).enumerate() {
             let plain = code(job, tag) & BUSY == 0;
-            *proposed += self.counts.proposed[tag] + if plain { self.counts.accepted[tag] } else { 0 };
-            *accepted += self.counts.accepted[tag];
+            *proposed += self.counts[tag].proposed + if plain { self.counts[tag].accepted } else { 0 };
+            *accepted += self.counts[tag].accepted;
         }
         for timing in &mut self.timings {
             counts.proposed.iter_mut().zip(timing.race.rejected()).for_each(|(all, part)| *all += *part);
@@ -248,13 +174,14 @@ impl Worker {
         if !busy.is_empty() {
             self.act(shared, (timing, &busy), block.as_deref_mut(), harvest, pulse)?;
         }
-        let Next { time, code, .. } = &*self.next;
+        let code = &self.next.code;
         if let Some(block) = block {
-            for lane in Picks::of(len, |lane| code[lane] & LETHAL != 0).iter() {
-                let place = self.lives.place[lane] as usize;
-                (block.death[place], block.cause[place]) = (time[lane], label(code[lane]));
-                self.counts.accepted[tag(code[lane])] += u64::from(code[lane] & BUSY == 0);
-            }
+            end_lives(
+                Mask::of(len, |lane| code[lane] & LETHAL != 0),
+                (&self.lives, &self.next),
+                block,
+                &mut self.counts,
+            );
         }
         Ok(Picks::of(len, |lane| code[lane] & (BUSY | LETHAL) == BUSY))
     }
@@ -269,7 +196,7 @@ impl Worker {
         } else {
             lives.time[..len].iter().try_for_each(|&time| self.stall.check(time, time))?;
         }
-        if self.timings[timing].dues.is_empty() {
+        if !self.timings[timing].has_turns() {
             for lane in padded(len) {
                 lives.key[lane] = mix(lives.key[lane], 0);
             }
@@ -338,8 +265,8 @@ impl Worker {
         for &tag in &self.pending {
             let (rule, (deed, picks)) = (&job.model.rules[tag], &mut self.deeds[tag]);
             let admitted = deed.admitted(&scene, picks)?;
-            self.counts.proposed[tag] += picks.len() as u64;
-            self.counts.accepted[tag] += deed.happen(&mut scene, &admitted, pulse)? as u64;
+            self.counts[tag].proposed += picks.len() as u64;
+            self.counts[tag].accepted += deed.happen(&mut scene, &admitted, pulse)? as u64;
             if rule.removes[0] {
                 admitted.iter().for_each(|lane| self.next.code[lane] |= LETHAL);
             }
@@ -349,4 +276,15 @@ impl Worker {
         }
         harvest.count(shared)
     }
+}
+
+/// Writes down the deaths in these lanes. Inlined, it would read the places of the columns again for each.
+#[inline(never)]
+fn end_lives(lanes: Mask, (lives, next): (&Lives, &Next), block: &mut Block, counts: &mut [Count]) {
+    let (death, cause) = (&mut *block.death, &mut *block.cause);
+    lanes.each(|lane| {
+        let (place, code) = (lives.place[lane] as usize, next.code[lane]);
+        (death[place], cause[place]) = (next.time[lane], label(code));
+        counts[tag(code)].accepted += u64::from(code & BUSY == 0);
+    });
 }
