@@ -18,25 +18,59 @@ pub fn index(x: f64) -> usize {
     usize::try_from((x + ROUNDER).to_bits().wrapping_sub(ROUNDER.to_bits())).unwrap_or(usize::MAX)
 }
 
-/// e to the power `x`: the Taylor series of the remainder after taking out a power of two.
+/// e to the power `x`: a polynomial of the remainder after taking out a power of two.
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {
     let x = if x > 710.0 { 710.0 } else { x };
     let x = if x < -746.0 { -746.0 } else { x };
+    let (power, rest) = reduce(x);
+    // Two halves of the power, so that each is a normal number and the product overflows or underflows properly.
+    let biased = power.wrapping_add(2046);
+    let half = biased >> 1;
+    exp_of_rest(rest) * f64::from_bits(half << 52) * f64::from_bits(biased.wrapping_sub(half) << 52)
+}
+
+/// [`exp`] of each value, with the same bits. It is quicker unless a power of two is extreme.
+#[inline(always)]
+pub fn exp_all(values: &[f64], out: &mut [f64]) {
+    let mut spread = 0;
+    for (out, &x) in out.iter_mut().zip(values) {
+        let (power, rest) = reduce(x);
+        (*out, spread) = (rest, spread | power.wrapping_add(512));
+    }
+    if spread >= 1024 {
+        for (out, &x) in out.iter_mut().zip(values) {
+            *out = exp(x);
+        }
+        return;
+    }
+    for (out, &x) in out.iter_mut().zip(values) {
+        *out = f64::from_bits(exp_of_rest(*out).to_bits().wrapping_add(reduce(x).0 << 52));
+    }
+}
+
+/// `k`, in two's complement, and `x - k ln 2`, for the nearest `k`.
+#[inline(always)]
+fn reduce(x: f64) -> (u64, f64) {
     let shifted = x * std::f64::consts::LOG2_E + ROUNDER;
     let k = shifted - ROUNDER;
-    let r = (x - k * LN2_HIGH) - k * LN2_LOW;
-    let r2 = r * r;
+    (shifted.to_bits().wrapping_sub(ROUNDER.to_bits()), (x - k * LN2_HIGH) - k * LN2_LOW)
+}
+
+/// e to the power `r`, for `|r| <= ln 2 / 2`.
+#[inline(always)]
+fn exp_of_rest(r: f64) -> f64 {
+    // The polynomial that meets `(e^r - 1 - r) / r^2` at the 10 Chebyshev nodes of that range.
+    const PAIRS: [[f64; 2]; 5] = [
+        [0.500_000_000_000_000_1, 0.166_666_666_666_666_69],
+        [0.041_666_666_666_624_13, 0.008_333_333_333_330_062],
+        [0.001_388_888_891_721_371_7, 0.000_198_412_698_630_536_18],
+        [2.480_152_129_595_437_6e-5, 2.755_726_845_999_706_4e-6],
+        [2.762_008_844_540_974_6e-7, 2.510_038_549_551_032e-8],
+    ];
+    let (pair, r2) = (|k: usize| PAIRS[k][0] + r * PAIRS[k][1], r * r);
     let r4 = r2 * r2;
-    let low = (1.0 / 2.0 + r * (1.0 / 6.0)) + r2 * (1.0 / 24.0 + r * (1.0 / 120.0));
-    let middle = (1.0 / 720.0 + r * (1.0 / 5_040.0)) + r2 * (1.0 / 40_320.0 + r * (1.0 / 362_880.0));
-    let high =
-        (1.0 / 3_628_800.0 + r * (1.0 / 39_916_800.0)) + r2 * (1.0 / 479_001_600.0 + r * (1.0 / 6_227_020_800.0));
-    let series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
-    // Two halves of 2^k, so that each is a normal number and the product overflows or underflows properly.
-    let biased = shifted.to_bits().wrapping_sub(ROUNDER.to_bits()).wrapping_add(2046);
-    let half = biased >> 1;
-    series * f64::from_bits(half << 52) * f64::from_bits(biased.wrapping_sub(half) << 52)
+    1.0 + (r + r2 * ((pair(0) + r2 * pair(1)) + r4 * ((pair(2) + r2 * pair(3)) + r4 * pair(4))))
 }
 
 /// The natural logarithm: the series of `2 atanh(s)` for a mantissa `(1 + s) / (1 - s)` near 1.
@@ -64,10 +98,11 @@ fn log_of_scaled(normal: f64, lifted: f64) -> f64 {
     let s = f / (2.0 + f);
     let z = s * s;
     let z2 = z * z;
-    let z4 = z2 * z2;
-    let low = (2.0 / 3.0 + z * (2.0 / 5.0)) + z2 * (2.0 / 7.0 + z * (2.0 / 9.0));
-    let high = (2.0 / 11.0 + z * (2.0 / 13.0)) + z2 * (2.0 / 15.0 + z * (2.0 / 17.0));
-    let tail = z * (low + z4 * (high + z4 * (2.0 / 19.0 + z * (2.0 / 21.0))));
+    // The polynomial that meets the rest of the series at the 7 Chebyshev nodes of the range of `z`.
+    let low = (0.666_666_666_666_667 + z * 0.399_999_999_998_994_44)
+        + z2 * (0.285_714_286_260_032_7 + z * 0.222_222_111_302_598_78);
+    let high = (0.181_828_894_556_749_47 + z * 0.153_317_106_182_107_73) + z2 * 0.146_165_854_248_886_2;
+    let tail = z * (low + (z2 * z2) * high);
     k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW))
 }
 
@@ -163,6 +198,18 @@ mod tests {
             for y in [x, x.exp(), 1.0 + x * 1e-7] {
                 assert!(close(log(y), y.ln()), "log({y}) = {}", log(y));
             }
+        }
+    }
+
+    #[test]
+    fn exp_has_the_same_bits_on_columns() {
+        let extremes =
+            [0.0, 354.0, 355.0, -355.0, -356.0, -708.5, -745.0, 710.0, 1e300, -1e18, f64::INFINITY, f64::NAN];
+        for extreme in extremes {
+            let values: Vec<f64> = (-3500..3500).map(|k| f64::from(k) * 0.100_3).chain([extreme]).collect();
+            let mut out = values.clone();
+            exp_all(&values, &mut out);
+            assert!(values.iter().zip(out).all(|(&x, y)| exp(x) == y || x.is_nan() && y.is_nan()), "beside {extreme}");
         }
     }
 

@@ -7,6 +7,7 @@ use pulp::{Arch, Simd, WithSimd};
 use super::graph::Var;
 use super::op::Op;
 use super::tape::{Step, Tape};
+use crate::math;
 use crate::random::Law;
 
 /// The most points in one evaluation.
@@ -177,6 +178,7 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                                 out[k] = Law::$law.draw(ordinal, a[k], b[k], c[k]);
                             }
                         })*
+                        Op::Exp => math::exp_all(a, out),
                         Op::Find(grid) if tape.grids[grid as usize].counts_on() => {
                             let grid = &*tape.grids[grid as usize];
                             for k in 0..len {
@@ -210,7 +212,7 @@ impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
                     }
                 };
             }
-            lanes!(Neg Abs Not Square Sqrt Exp Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select; Bernoulli Uniform Integers);
+            lanes!(Neg Abs Not Square Sqrt Log Floor Ceil Exact Add Sub Mul Div Min Max Lt Le Eq Ne And Or Select; Bernoulli Uniform Integers);
         }
     }
 }
