@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from scipy import stats
+from scipy import sparse, stats
+from scipy.sparse.linalg import expm_multiply
 
 ERRORS = 4.5
 LEVEL = 2 * stats.norm.sf(ERRORS)
@@ -24,6 +25,19 @@ def cohort(n, birth=0.0, **traits):
     """`n` individuals; each column is one value or `n` of them."""
     columns = {"birth": birth, **traits}
     return pl.DataFrame({name: x if np.ndim(x) else np.full(n, x) for name, x in columns.items()})
+
+
+def chain(up, down, first, time, size):
+    """The law at `time` of a birth and death chain on `range(size)`."""
+    k = np.arange(size, dtype=float)
+    rises, falls = np.append(up(k)[:-1], 0), down(k)
+    moves = sparse.diags([rises[:-1], -rises - falls, falls[1:]], [-1, 0, 1], format="csc")
+    return expm_multiply(time * moves, (k == first).astype(float))
+
+
+def crowding(weight, **options):
+    """A sum by the randomized algorithm, even where a total would do."""
+    return ibm.sum(weight, method="random", **options)
 
 
 def evaluate(expr, kind=float, *, traits=None, people=None, time=0, stop=None, **options):

@@ -4,23 +4,21 @@ import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
-from checks import LEVEL, cohort, counts_follow, deaths_follow, each_method, mean_is, near, same, share_is
+from checks import (
+    LEVEL,
+    chain,
+    cohort,
+    counts_follow,
+    crowding,
+    deaths_follow,
+    each_method,
+    mean_is,
+    near,
+    same,
+    share_is,
+)
 from ibmpop import I, J, t
-from scipy import sparse, stats
-from scipy.sparse.linalg import expm_multiply
-
-
-def chain(up, down, first, time, size):
-    """The law at `time` of a birth and death chain on `range(size)`."""
-    k = np.arange(size, dtype=float)
-    rises, falls = np.append(up(k)[:-1], 0), down(k)
-    moves = sparse.diags([rises[:-1], -rises - falls, falls[1:]], [-1, 0, 1], format="csc")
-    return expm_multiply(time * moves, (k == first).astype(float))
-
-
-def crowding(weight, **options):
-    return ibm.sum(weight, method="random", **options)
-
+from scipy import stats
 
 SEX = {"male": ibm.random.bernoulli(0.3)}
 # Each is born at 2 and dies at 0.01 n, or at 0.01 (n - 1) where the second part is 1.
@@ -121,7 +119,12 @@ def epidemic(contact, *extra):
 ILL = ibm.count(J.state == "I")
 TOWN = pl.DataFrame({"age": 0.0, "state": ["I"] * 50 + ["S"] * 2950, "hit": False, "x": np.arange(3000) / 3000})
 CROWDS = {
-    "batches": (competition(), cohort(400, x=1.0), ibm.count()),
+    "windows": (competition(), cohort(400, x=1.0), ibm.count()),
+    "batches of one class": (
+        ibm.Model(LOGISTIC["swaps between"][0], traits={"male": bool, "x": float}, age_max=1.1),
+        cohort(150, male=False, x=1.0),
+        ibm.count(),
+    ),
     "batches of classes": (
         ibm.Model(LOGISTIC["two classes"][0], traits={"male": bool, "x": float}, age_max=1.1),
         cohort(150, male=False, x=1.0),
@@ -147,7 +150,7 @@ def test_watching_and_forgetting_change_nothing(name):
         same(watched.population, plain.population)
         same(watched.events, plain.events)
         alive = plain.at(times).group_by("time", maintain_order=True)
-        truth = alive.agg(n=pl.len() if "batches" in name else (pl.col("state") == "I").sum(), x=pl.col("x").sum())
+        truth = alive.agg(n=(pl.col("state") == "I").sum() if count is ILL else pl.len(), x=pl.col("x").sum())
         for column in observe:
             assert watched.series[column].to_list() == pytest.approx(truth[column].to_list())
     survivors = model.simulate(people, until=8, seed=3, keep="alive").population

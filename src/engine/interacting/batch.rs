@@ -234,11 +234,7 @@ impl Course<'_> {
                 places.zip(lanes()).for_each(|(slot, lane)| column[slot] = values[lane]);
             }
         }
-        if census.is_one_list() {
-            census.enroll_in_one(living, slots);
-        } else {
-            slots.iter().zip(lanes()).for_each(|(&slot, lane)| census.enroll(living, slot, candidates.classes[lane]));
-        }
+        slots.iter().zip(lanes()).for_each(|(&slot, lane)| census.enroll(living, slot, candidates.classes[lane]));
     }
 
     #[inline(never)]
@@ -267,11 +263,7 @@ impl Course<'_> {
         self.enter(batch, notes)?;
         let Plan { world, pools, lease, .. } = &mut *self.plan;
         let holes = &notes.holes[..];
-        if world.census.is_one_list() {
-            world.census.discharge_from_one(holes, |moved| lease.touch(moved));
-        } else {
-            holes.iter().for_each(|&slot| _ = world.census.discharge(&world.living, slot, |moved| lease.touch(moved)));
-        }
+        holes.iter().for_each(|&slot| _ = world.census.discharge(&world.living, slot, |moved| lease.touch(moved)));
         world.living.free.extend_from_slice(holes);
         notes.holes.clear();
         notes.budget = lease.budget(&world.census);

@@ -366,24 +366,23 @@ impl Census {
         class
     }
 
-    /// Whether everyone is in one list and the totals are put off, so that many can come and go at once.
-    #[inline(always)]
+    /// Whether there is one class, and every roster is its list.
     pub fn is_one_list(&self) -> bool {
-        self.key_nodes.is_empty()
-            && !self.tallied.is_empty()
-            && self.rosters.iter().all(|roster| roster.lists.is_none())
+        self.key_nodes.is_empty() && self.rosters.iter().all(|roster| roster.lists.is_none())
     }
 
-    #[inline(always)]
-    pub fn enroll_in_one(&mut self, living: &Living, slots: &[u32]) {
-        self.classes.insert_all(slots, ALL, living.rows.len());
-        self.counts[ALL as usize] += slots.len() as u32;
+    /// Makes that list, which holds the first slots in any order, hold `slots` of them. The totals must be put off.
+    pub fn fit(&mut self, slots: usize) {
+        let (held, slots) = (self.classes.members(ALL).len() as u32, slots as u32);
+        (held..slots).for_each(|slot| self.classes.insert(slot, ALL));
+        (slots..held).rev().for_each(|slot| _ = self.classes.remove(slot));
+        self.counts[ALL as usize] = slots;
     }
 
+    /// What a total would be with `size` in that list.
     #[inline(always)]
-    pub fn discharge_from_one(&mut self, slots: &[u32], moved: impl FnMut(u32)) {
-        self.classes.remove_all(slots, ALL, moved);
-        self.counts[ALL as usize] -= slots.len() as u32;
+    pub fn total_at(&self, var: Var, size: usize) -> f64 {
+        if let Var::Total(total) = var { self.weights(ALL)[total as usize] * size as f64 } else { f64::NAN }
     }
 
     /// A total, as a member of `class` reads it.

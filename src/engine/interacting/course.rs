@@ -117,10 +117,15 @@ impl<'a> Course<'a> {
             self.history.log.push(std::mem::take(&mut self.log));
         }
         self.job.finish(self.history, self.time, if self.turn.0 == self.time { self.turn.1 } else { 0 });
-        let rejected = self.plan.clocks.iter_mut().flat_map(|clocks| clocks.take_rejected());
-        rejected.for_each(|(rule, count)| self.counts.proposed[rule] += count);
+        self.count_rejected();
         let (times, sums) = self.series.take();
         Ok(Outcome { counts: self.counts, times, sums, stopped: self.stopped })
+    }
+
+    /// Takes over the candidates that the personal clocks have rejected by themselves.
+    pub fn count_rejected(&mut self) {
+        let rejected = self.plan.clocks.iter_mut().flat_map(|clocks| clocks.take_rejected());
+        rejected.for_each(|(rule, count)| self.counts.proposed[rule] += count);
     }
 
     /// The time up to which candidates are taken from the present bounds.
@@ -144,6 +149,8 @@ impl<'a> Course<'a> {
         self.update_movers();
         if self.rest > 0 {
             self.rest -= 1;
+        } else if self.run_turnover()? {
+            return Ok(true);
         } else if let Some(more) = self.run_batch()? {
             return Ok(more);
         } else {

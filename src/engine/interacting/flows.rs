@@ -5,15 +5,19 @@
 
 use super::census::NOBODY;
 use super::plan::Plan;
+use super::points::Waits;
 use super::sums::Catalogue;
 use crate::expr::factor::{self, Rules};
 use crate::expr::graph::{Graph, Id, TRAITS, Var, Who};
 use crate::expr::tape::Evaluator;
 use crate::model::check::{Checked, Rule};
 use crate::model::event::When;
+use crate::population::history::Record;
 
 pub const MAX_CLASSES: usize = 64;
 pub const MAX_FLOWS: usize = 64;
+/// How many moves are put off at most.
+const PUT_OFF: usize = 256;
 
 /// The candidates of one class and term.
 #[derive(Clone, Copy)]
@@ -31,11 +35,45 @@ pub struct Flow {
 }
 
 /// A move whose individual has yet to be looked up.
+#[derive(Clone, Copy, Default)]
 pub struct Move {
     pub time: f64,
-    /// What picks the position within the class.
-    pub bits: u64,
-    pub flow: usize,
+    pub flow: u32,
+    /// Their position in the class that they leave, and in the one that they join.
+    pub places: [u32; 2],
+    /// Their slot, once it is looked up.
+    pub slot: u32,
+}
+
+/// The moves that are put off.
+pub struct Pending {
+    moves: [Move; PUT_OFF],
+    len: usize,
+}
+
+impl Pending {
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.len == PUT_OFF
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, step: Move) {
+        self.moves[self.len] = step;
+        self.len += 1;
+    }
+
+    pub fn moves(&self) -> &[Move] {
+        &self.moves[..self.len]
+    }
+
+    pub fn moves_mut(&mut self) -> &mut [Move] {
+        &mut self.moves[..self.len]
+    }
+
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
 }
 
 /// A trait that a move sets: its position among the traits and among the keys, and its new value.
@@ -51,7 +89,10 @@ pub struct Flows {
     pub flows: Vec<Flow>,
     /// The totals, ahead of the census.
     pub totals: Vec<f64>,
-    pub pending: Vec<Move>,
+    pub waits: Waits,
+    pub pending: Pending,
+    /// Room for the records that each flow adds to the log.
+    pub records: Vec<Record>,
     /// The classes and positions whose members' own records are out of date; none if there are too many to list.
     pub stale: Option<Vec<(u32, u32)>>,
 }
@@ -127,13 +168,16 @@ impl Flows {
             linear,
             flows: Vec::new(),
             totals,
-            pending: Vec::new(),
+            waits: Waits::new(0),
+            pending: Pending { moves: [Move::default(); PUT_OFF], len: 0 },
+            records: Vec::new(),
             stale: Some(Vec::new()),
         }))
     }
 
-    /// Forgets the classes.
-    pub fn forget(&mut self) {
+    /// Forgets the classes, and draws from `key` from now on.
+    pub fn start(&mut self, key: u64) {
+        self.waits = Waits::new(key);
         self.targets.fill(NOBODY);
         self.pending.clear();
         self.stale = Some(Vec::new());

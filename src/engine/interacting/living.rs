@@ -15,6 +15,8 @@ pub struct Living {
     /// The row in the history; `NONE` for a free slot.
     pub rows: Vec<u32>,
     pub free: Vec<u32>,
+    /// Room for [`Living::close_gaps`] to work in.
+    movers: Vec<u32>,
 }
 
 impl Living {
@@ -83,6 +85,46 @@ impl Living {
         self.rows.len() as u32 - 1
     }
 
+    /// Adds empty slots that are not free, with the fields of the first slot.
+    #[inline(always)]
+    pub fn pad(&mut self, slots: usize) {
+        self.rows.resize(self.rows.len() + slots, NONE);
+        for &field in &self.kept {
+            let column = &mut self.fields[field];
+            column.resize(self.rows.len(), column[0]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn truncate(&mut self, slots: usize) {
+        self.rows.truncate(slots);
+        self.kept.iter().for_each(|&field| self.fields[field].truncate(slots));
+    }
+
+    /// Moves the last of the living into the free slots. `moved` is shown the slots that have been filled,
+    /// and the first of those that were left, which are still there.
+    #[inline(always)]
+    pub fn close_gaps(&mut self, moved: impl FnOnce(&Self, &[u32], usize)) {
+        let (len, rows) = (self.len(), &mut self.rows[..]);
+        self.free.retain(|&slot| (slot as usize) < len);
+        let mut mover = len;
+        self.movers.clear();
+        self.movers.extend(self.free.iter().map(|&gap| {
+            while rows[mover] == NONE {
+                mover += 1;
+            }
+            (rows[gap as usize], mover) = (rows[mover], mover + 1);
+            mover as u32 - 1
+        }));
+        for &field in &self.kept {
+            let column = &mut self.fields[field][..];
+            self.free.iter().zip(&self.movers).for_each(|(&to, &from)| column[to as usize] = column[from as usize]);
+        }
+        moved(self, &self.free, len);
+        self.free.clear();
+        self.truncate(len);
+    }
+
     /// Writes everyone's traits to their rows.
     pub fn write_all(&self, people: &mut People) {
         for (column, values) in people.traits.iter_mut().zip(&self.fields[TRAITS..]) {
@@ -143,29 +185,6 @@ impl Lists {
     fn grow(&mut self, slot: u32, group: u32) {
         self.members.resize_with(self.members.len().max(group as usize + 1), Vec::new);
         self.places.resize(self.places.len().max(slot as usize + 1), (NONE, 0));
-    }
-
-    /// Puts slots into a group that has members.
-    #[inline(always)]
-    pub fn insert_all(&mut self, slots: &[u32], group: u32, capacity: usize) {
-        self.places.resize(self.places.len().max(capacity), (NONE, 0));
-        let (members, places) = (&mut self.members[group as usize], &mut self.places[..]);
-        (members.len() as u32..).zip(slots).for_each(|(position, &slot)| places[slot as usize] = (group, position));
-        members.extend_from_slice(slots);
-    }
-
-    /// Takes slots out of the group that they are all in. `moved` hears of each slot that changes position.
-    #[inline(always)]
-    pub fn remove_all(&mut self, slots: &[u32], group: u32, mut moved: impl FnMut(u32)) {
-        let (list, places) = (&mut self.members[group as usize], &mut self.places[..]);
-        let (left, members) = (list.len() - slots.len(), &mut list[..]);
-        for (&slot, end) in slots.iter().zip((left..members.len()).rev()) {
-            let (position, last) = (places[slot as usize].1, members[end]);
-            (members[position as usize], places[last as usize].1) = (last, position);
-            places[slot as usize].0 = NONE;
-            moved(last);
-        }
-        list.truncate(left);
     }
 
     /// Takes a slot out, if it is in. Returns the slot that took its position, or the same one.

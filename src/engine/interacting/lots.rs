@@ -24,6 +24,8 @@ use crate::random::{STEP, key_value, mix, stream, uniform};
 
 /// The most candidates in a batch: a `u8` names any.
 pub const SIZE: usize = 256;
+/// From this many individuals on, batches pay even where no `J` is drawn.
+pub const CROWD: usize = 2048;
 /// More pairs of class and term cost too much to lay out.
 pub const MAX_LOTS: usize = 32;
 
@@ -104,7 +106,7 @@ pub struct Batch {
     pub holes: Vec<u32>,
 }
 
-fn deed(graph: &Graph, rule: &Rule, [bears, buries]: [bool; 2]) -> Verdict {
+pub fn deed(graph: &Graph, rule: &Rule, [bears, buries]: [bool; 2]) -> Verdict {
     let is_own = |&id| !graph.reads(id, reads::SUM);
     match (&rule.spawns[..], rule.removes[0]) {
         _ if rule.partner.is_some() || !rule.updates.is_empty() => Verdict::Accepted,
@@ -171,7 +173,7 @@ impl Batch {
             key: 0,
         };
         Some(Box::new(Self {
-            fewest: if kernel { 96 } else { 2048 },
+            fewest: if kernel { 96 } else { CROWD },
             tapes: tapes.collect(),
             lots: Vec::new(),
             candidates,

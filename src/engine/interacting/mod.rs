@@ -1,8 +1,9 @@
 //! The engine for populations that need one clock.
 //!
 //! A [`Plan`] takes each rate apart into terms and keeps their bounds. A [`Course`] is one run of it.
-//! Candidates come one at a time (`course`), in batches on columns (`batch`), or as moves between
-//! counted classes (`moves`); the three give the same law, and a run changes between them freely.
+//! Candidates come one at a time (`course`), in batches on columns (`batch`), in windows of births and deaths
+//! (`turnover`), or as moves between counted classes (`moves`). All give the same law, and a run changes between
+//! them freely.
 
 mod agenda;
 mod batch;
@@ -17,12 +18,16 @@ mod lots;
 mod moves;
 mod picker;
 mod plan;
+mod points;
 mod pools;
+mod prospects;
+mod queue;
 mod ranges;
 mod series;
 mod sums;
 mod terms;
 mod tree;
+mod turnover;
 mod turns;
 mod upkeep;
 mod world;
@@ -31,6 +36,7 @@ use super::control::Team;
 use super::observe::Observer;
 use super::{Job, Outcome};
 use crate::error::Result;
+use crate::expr::column::any;
 use crate::expr::graph::{BIRTH, Var};
 use crate::population::history::History;
 use crate::population::people::People;
@@ -53,6 +59,10 @@ pub struct Interacting {
 
 /// The rows that are alive at the start, and those that join later, the earliest last.
 fn roll_call(job: &Job, people: &People) -> (Vec<u32>, Vec<u32>) {
+    let is_late = |time: f64| time > job.span.start;
+    if !(any(&people.death, |death| !death.is_nan()) || any(&people.birth, is_late) || any(&people.entry, is_late)) {
+        return ((0..people.len() as u32).collect(), Vec::new());
+    }
     let (mut present, mut awaited) = (Vec::with_capacity(people.len()), Vec::new());
     for row in (0..people.len()).filter(|&row| people.death[row].is_nan()) {
         if people.arrival(row) <= job.span.start { &mut present } else { &mut awaited }.push(row as u32);

@@ -4,23 +4,21 @@
 //! and their own records are brought up to date only when something else is to read them. Any
 //! candidate that is no move is left to the general path.
 
-use rand::Rng;
-
 use super::census::NOBODY;
 use super::course::Course;
 use super::flows::{Flow, Flows, MAX_CLASSES, MAX_FLOWS, Move};
 use super::plan::Plan;
-use super::world::Scene;
+use super::world::{Scene, World};
 use crate::engine::effect::Scribe;
 use crate::engine::options::Keep;
 use crate::error::Result;
 use crate::expr::column::any;
 use crate::expr::graph::{TRAITS, Var, Who};
-use crate::population::history::Trace;
-use crate::random::{exponential, scaled, uniform};
+use crate::population::history::{Record, Trace};
+use crate::random::{below, uniform};
 
-/// How many moves are put off at most.
-const PUT_OFF: usize = 512;
+/// How many moves ahead a row is asked for.
+const AHEAD: usize = 24;
 
 /// Why a stretch of moves has ended.
 enum End {
@@ -33,6 +31,19 @@ enum End {
     Doubt(Flow, f64),
 }
 
+/// Asks for an item that will soon be read, so that the wait for memory overlaps other work.
+#[inline(always)]
+fn prefetch(items: &[u32], position: u32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has the instruction, which reads nothing and cannot fault.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(items.as_ptr().wrapping_add(position as usize).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    std::hint::black_box(items.get(position as usize).copied());
+}
+
 fn reader(totals: &[f64]) -> impl Fn(Var) -> f64 + Copy {
     |var| if let Var::Total(total) = var { totals[total as usize] } else { 0.0 }
 }
@@ -43,14 +54,13 @@ impl Course<'_> {
         let few = self.plan.world.census.counts.len() <= MAX_CLASSES;
         let Some(mut flows) = self.plan.flows.take_if(|_| few) else { return Ok(None) };
         let (start, before) = (self.time, self.upkeep.left);
-        // With their number known, the rates of a few flows stay in registers.
-        let end = flows.lay_out(self.plan).then(|| match flows.flows.len() {
-            ..=2 => self.count_moves::<2>(&mut flows),
-            3..=4 => self.count_moves::<4>(&mut flows),
-            5..=8 => self.count_moves::<8>(&mut flows),
-            9..=16 => self.count_moves::<16>(&mut flows),
-            17..=32 => self.count_moves::<32>(&mut flows),
-            _ => self.count_moves::<MAX_FLOWS>(&mut flows),
+        let end = flows.lay_out(self.plan).then(|| {
+            let follows = flows.linear.is_none() || self.plan.stop.is_some();
+            if follows || flows.flows.iter().any(|flow| flow.sure != 1.0) {
+                self.count_by_size::<false>(&mut flows)
+            } else {
+                self.count_by_size::<true>(&mut flows)
+            }
         });
         self.name_movers(&mut flows);
         // What it costs to set a stretch up, in candidates.
@@ -80,8 +90,21 @@ impl Course<'_> {
         Ok(Some(!matches!(end, End::Boundary)))
     }
 
+    /// With their number known, the rates of a few flows stay in registers.
+    fn count_by_size<const PLAIN: bool>(&mut self, flows: &mut Flows) -> Result<End> {
+        match flows.flows.len() {
+            ..=2 => self.count_moves::<2, PLAIN>(flows),
+            3..=4 => self.count_moves::<4, PLAIN>(flows),
+            5..=8 => self.count_moves::<8, PLAIN>(flows),
+            9..=16 => self.count_moves::<16, false>(flows),
+            17..=32 => self.count_moves::<32, false>(flows),
+            _ => self.count_moves::<MAX_FLOWS, false>(flows),
+        }
+    }
+
+    /// `PLAIN` says that there is no season and no tape to run after a move. Any call would empty those registers.
     #[inline(never)]
-    fn count_moves<const N: usize>(&mut self, flows: &mut Flows) -> Result<End> {
+    fn count_moves<const N: usize, const PLAIN: bool>(&mut self, flows: &mut Flows) -> Result<End> {
         // The rate of each flow is `size * common * high`, and a move adds a row of `changes` to the first two.
         let (mut sizes, mut commons, mut highs) = ([0.0; N], [0.0; N], [0.0; N]);
         let (mut changes, census) = ([[[0.0; N]; 2]; N], &self.plan.world.census);
@@ -103,6 +126,8 @@ impl Course<'_> {
             }
         }
         let (boundary, follows) = (self.boundary(), flows.linear.is_none() || self.plan.stop.is_some());
+        let mut counts = [0; MAX_CLASSES];
+        counts.iter_mut().zip(&census.counts).for_each(|(own, &count)| *own = count);
         let (mut rng, mut now, mut left) = (self.rng.clone(), self.time, self.upkeep.left);
         let end = loop {
             let rates: [f64; N] = std::array::from_fn(|k| sizes[k] * highs[k] * commons[k]);
@@ -118,7 +143,7 @@ impl Course<'_> {
             if left <= 0 || !(total < f64::INFINITY) || any(&rates, |rate| rate < 0.0) {
                 break End::Pause;
             }
-            let time = now + exponential(&mut rng) / total;
+            let time = now + flows.waits.next() / total;
             if !(time <= boundary) {
                 break End::Boundary;
             }
@@ -135,8 +160,8 @@ impl Course<'_> {
             if flow.target == NOBODY {
                 break End::Other(*flow, time);
             }
-            let level = if flow.sure == 1.0 { 0.0 } else { uniform(&mut rng) };
-            if !(level < flow.sure) {
+            let level = if PLAIN || flow.sure == 1.0 { 0.0 } else { uniform(&mut rng) };
+            if !PLAIN && !(level < flow.sure) {
                 let pool = &mut self.plan.pools.pools[flow.pool];
                 let share = pool.season.as_mut().map_or(1.0, |season| season.at(|_| time)) / pool.season_bound.high;
                 if !(0.0..=1.0).contains(&share) {
@@ -147,15 +172,21 @@ impl Course<'_> {
                     continue;
                 }
             }
+            let ([from, to], mut places) =
+                ([flow.class, flow.target].map(|class| class as usize % MAX_CLASSES), [0; 2]);
+            places[0] = below(&mut rng, counts[from] as usize) as u32;
+            counts[from] -= 1;
+            (places[1], counts[to]) = (counts[to], counts[to] + 1);
+            prefetch(self.plan.world.census.classes.members(flow.class), places[0]);
             (now, left) = (time, left - 1);
-            if self.series.next < time || flows.pending.len() == PUT_OFF {
+            if self.series.next < time || flows.pending.is_full() {
                 self.pause_moves(flows, time)?;
             }
-            flows.pending.push(Move { time, bits: rng.next_u64(), flow: number });
+            flows.pending.push(Move { time, flow: number as u32, places, slot: 0 });
             for k in 0..N {
                 (sizes[k], commons[k]) = (sizes[k] + changes[number % N][0][k], commons[k] + changes[number % N][1][k]);
             }
-            if follows {
+            if !PLAIN && follows {
                 if self.follow_move(flows, number) {
                     break End::Pause;
                 } else if flows.linear.is_none() {
@@ -183,6 +214,7 @@ impl Course<'_> {
     }
 
     /// Applies the moves that were put off, and records what is observed before `time`.
+    #[cold]
     #[inline(never)]
     fn pause_moves(&mut self, flows: &mut Flows, time: f64) -> Result<()> {
         self.name_movers(flows);
@@ -192,54 +224,60 @@ impl Course<'_> {
         self.series.record_before(self.plan, (&self.history.people, &[]), time, &mut self.pulse)
     }
 
-    /// Draws the individual of each move that was put off, and moves them to their new class.
-    fn name_movers(&mut self, Flows { flows, pending, stale, settings, .. }: &mut Flows) {
-        let (living, census) = (&self.plan.world.living, &mut self.plan.world.census);
-        let (mut slots, mut places) = ([0; PUT_OFF], [[0; 2]; PUT_OFF]);
-        let (mut sizes, mut sources) = ([0; MAX_CLASSES], [&[][..]; MAX_FLOWS]);
-        sizes.iter_mut().zip(&census.counts).for_each(|(size, &count)| *size = count);
-        for (places, step) in places.iter_mut().zip(pending.iter()) {
-            let [from, to] =
-                [flows[step.flow].class, flows[step.flow].target].map(|class| class as usize % MAX_CLASSES);
-            places[0] = scaled(step.bits, sizes[from] as usize) as u32;
-            sizes[from] -= 1;
-            (places[1], sizes[to]) = (sizes[to], sizes[to] + 1);
+    /// Looks up the individual of each move that was put off, and moves them to their new class.
+    fn name_movers(&mut self, flows: &mut Flows) {
+        let (Flows { flows: all, pending, stale, .. }, World { living, census, .. }) =
+            (&mut *flows, &mut self.plan.world);
+        let (mut made, logs) = ([0; MAX_FLOWS], self.job.keep == Keep::History);
+        for step in pending.moves_mut() {
+            let flow = &all[step.flow as usize];
+            step.slot = census.classes.shift(flow.class, step.places[0], flow.target);
+            made[step.flow as usize % MAX_FLOWS] += 1;
         }
-        // Reading them all first, in a short loop, brings them from memory side by side.
-        sources.iter_mut().zip(flows.iter()).for_each(|(source, flow)| *source = census.classes.members(flow.class));
-        let read = |(places, step): (&[u32; 2], &Move)| sources[step.flow % MAX_FLOWS].get(places[0] as usize).copied();
-        std::hint::black_box(places.iter().zip(pending.iter()).filter_map(read).fold(0, |all, slot| all ^ slot));
-        for ((slot, places), step) in slots.iter_mut().zip(&places).zip(pending.iter()) {
-            *slot = census.classes.shift(flows[step.flow].class, places[0], flows[step.flow].target);
-        }
-        let mut made = [0; MAX_FLOWS];
-        pending.iter().for_each(|step| made[step.flow % MAX_FLOWS] += 1);
-        for (flow, made) in flows.iter().zip(made) {
+        for (flow, made) in all.iter().zip(made) {
             self.counts.proposed[flow.rule] += made;
             self.counts.accepted[flow.rule] += made;
         }
         stale.take_if(|stale| stale.len() > 64 + living.len() / 4);
         if let Some(stale) = stale {
-            let touched =
-                |(step, [from, to]): (&Move, [u32; 2])| [(flows[step.flow].class, from), (flows[step.flow].target, to)];
-            stale.extend(pending.iter().zip(places.iter().copied()).flat_map(touched));
+            stale.reserve(2 * pending.moves().len());
+            for &Move { flow, places: [from, to], .. } in pending.moves() {
+                stale.extend([(all[flow as usize].class, from), (all[flow as usize].target, to)]);
+            }
         }
-        if self.job.keep == Keep::History {
-            slots[..pending.len()].iter_mut().for_each(|slot| *slot = living.rows[*slot as usize]);
-            for (&row, step) in slots.iter().zip(pending.iter()) {
-                let (Flow { rule, class, .. }, time) = (flows[step.flow], step.time);
-                let mut scribe = Scribe::new(&mut self.log, Trace::Log, time, self.job.label_of[rule], row, None);
+        (1..census.counts.len() as u32)
+            .for_each(|class| census.set_count(class, census.classes.members(class).len() as u32));
+        if logs {
+            self.log_moves(flows, &made);
+        }
+        flows.pending.clear();
+    }
+
+    /// Writes the moves that were put off into the log. `made` is their number in each flow.
+    fn log_moves(&mut self, Flows { flows, pending, settings, records, .. }: &mut Flows, made: &[u64]) {
+        let (World { living, census, .. }, mut ends) = (&self.plan.world, [0; MAX_FLOWS + 1]);
+        pending.moves().iter().take(AHEAD).for_each(|step| prefetch(&living.rows, step.slot));
+        // The records of one flow differ only in their time and row.
+        records.clear();
+        for ((&Flow { rule, class, .. }, &made), end) in flows.iter().zip(made).zip(&mut ends[1..]) {
+            if made > 0 {
+                let mut scribe = Scribe::new(records, Trace::Log, 0.0, self.job.label_of[rule], 0, None);
                 for &(index, key, value) in settings[rule].as_deref().unwrap_or_default() {
                     if census.keys_of(class)[key] != value {
-                        scribe.change(Who::I, row, index, census.keys_of(class)[key]);
+                        scribe.change(Who::I, 0, index, census.keys_of(class)[key]);
                     }
                 }
                 scribe.finish();
             }
+            *end = records.len();
         }
-        pending.clear();
-        (1..census.counts.len() as u32)
-            .for_each(|class| census.set_count(class, census.classes.members(class).len() as u32));
+        let (rows, records, mut log) = (&living.rows[..], &records[..], std::mem::take(&mut self.log));
+        for (k, &Move { time, flow, slot, .. }) in pending.moves().iter().enumerate() {
+            pending.moves().get(k + AHEAD).into_iter().for_each(|step| prefetch(rows, step.slot));
+            let (row, flow) = (rows[slot as usize], flow as usize % MAX_FLOWS);
+            records[ends[flow]..ends[flow + 1]].iter().for_each(|record| log.push(Record { time, row, ..*record }));
+        }
+        self.log = log;
     }
 
     /// Brings the records of all who have moved up to date.

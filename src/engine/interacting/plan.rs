@@ -5,18 +5,21 @@ use super::clocks::Clocks;
 use super::flows::{Flows, companions};
 use super::lease::Lease;
 use super::living::Living;
-use super::lots::Batch;
+use super::lots::{Batch, CROWD, Verdict, deed};
 use super::picker::Picker;
 use super::pools::{Pools, key_fields};
+use super::prospects::Prospects;
 use super::ranges::{Assumptions, Ranges};
 use super::sums::Catalogue;
 use super::terms::{Mode, Splitter};
+use super::turnover::Turnover;
 use super::world::{FullSums, World};
 use crate::engine::Job;
 use crate::engine::effect::Effect;
 use crate::error::Result;
 use crate::expr::graph::{Graph, Id, Who, reads};
 use crate::expr::tape::Evaluator;
+use crate::model::check::Rule;
 use crate::model::event::When;
 
 /// How one rule is carried out.
@@ -49,6 +52,7 @@ pub struct Plan {
     pub lazy: bool,
     pub batch: Option<Box<Batch>>,
     pub lease: Lease,
+    pub turnover: Option<Box<Turnover>>,
     pub flows: Option<Box<Flows>>,
 }
 
@@ -77,6 +81,9 @@ impl Plan {
             });
             actions.push(Action { effect, subject, partner });
         }
+        let is_plain =
+            |rule: &Rule| matches!(rule.timing, When::Rate(_)) && deed(&graph, rule, [true; 2]) != Verdict::Accepted;
+        let is_crowd = living.len() >= CROWD && model.stop.is_none() && model.rules.iter().all(is_plain);
         let mut split = |batched| {
             let proves = &mut |graph: &mut Graph, catalogue: &Catalogue, root| {
                 assumptions.assume(graph, catalogue, root, &mut ranges, &living)
@@ -88,8 +95,11 @@ impl Plan {
             terms.collect::<Result<Vec<_>>>().map(|terms| terms.concat())
         };
         let mut terms = split(false)?;
-        if terms.iter().any(|term| term.draws.is_some()) && terms.iter().any(|term| term.personal) {
-            terms = split(true)?;
+        let draws = terms.iter().any(|term| term.draws.is_some());
+        if (draws || is_crowd) && terms.iter().any(|term| term.personal) {
+            let batched = split(true)?;
+            // One personal clock that is left ends the gain, unless a kernel is batched.
+            terms = if draws || batched.iter().all(|term| !term.personal) { batched } else { terms };
         }
         let stop = model.stop.map(|stop| {
             let stop = catalogue.rewrite(&mut graph, stop, false);
@@ -139,9 +149,11 @@ impl Plan {
             lazy,
             batch,
             lease,
+            turnover: None,
             flows,
         };
         plan.flows = Flows::new(model, &mut plan, &catalogue).filter(|_| moves);
+        plan.turnover = if bulk[0] { Prospects::new(job, &mut plan).map(Turnover::new) } else { None };
         Ok(plan)
     }
 }

@@ -302,7 +302,12 @@ impl Pools {
         self.window = window;
         for pool in &mut self.pools {
             if let Some(season) = &mut pool.season {
-                pool.season_bound = Bound::of(finite_range(season, |_| Interval::new(window.0, window.1), |_| true));
+                let range = finite_range(season, |_| Interval::new(window.0, window.1), |_| true);
+                pool.season_bound = Bound::of(range);
+                if range.nan || range.lo < 0.0 {
+                    let solitary = self.terms[pool.terms.clone()].iter().find(|pooled| pooled.term.solitary);
+                    self.doubtful = solitary.map(|pooled| pooled.term.rule).or(self.doubtful);
+                }
             }
         }
         self.timed_locally

@@ -1,7 +1,7 @@
 //! Rates as sums of terms, each `common(totals) * season(t) * local(I, J, ...)`.
 //!
 //! The common factor is known exactly after every event, and the other two are bounded. A term whose
-//! local part follows the individual's own age or time gets a clock for each individual instead.
+//! local part follows the individual's own age or clock gets a clock for each individual instead.
 
 use rustc_hash::FxHashMap;
 
@@ -185,7 +185,7 @@ impl Splitter<'_> {
         let scale = if draws.is_some() { others } else { common };
         let solitary =
             common == ONE && linear.is_none() && product.ids().all(|id| graph.reads_only(id, reads::I | reads::TIME));
-        let timed = product.ids().any(|id| graph.reads(id, reads::CLOCK));
+        let timed = product.ids().any(|id| graph.reads(id, reads::CLOCK) && !graph.reads_only(id, reads::TIME));
         let personal = solitary && (timed && !self.batched || mode > Mode::Pooled);
         let season = product
             .take(|id| !personal && graph.reads(id, reads::TIME) && graph.reads_only(id, reads::TIME))

@@ -127,7 +127,8 @@ impl Course<'_> {
     /// Whether a slot holds someone of that age; it may have passed to someone else since it was put on the agenda.
     pub fn has_reached_age_max(&self, slot: u32) -> bool {
         let living = &self.plan.world.living;
-        living.rows[slot as usize] != NONE && living.get(slot, BIRTH) + self.job.span.age_max <= self.time
+        living.rows.get(slot as usize).is_some_and(|&row| row != NONE)
+            && living.get(slot, BIRTH) + self.job.span.age_max <= self.time
     }
 
     /// Works out the event for all who are due, and only then applies it.

@@ -3,10 +3,13 @@
 //! Every choice here follows from the past of the run alone, never from what is observed or kept.
 //! The clock starts afresh after it, which leaves the law as it is.
 
+use rand::Rng;
+
 use super::census::NOBODY;
 use super::course::Course;
 use super::living::NONE;
 use super::plan::Plan;
+use super::points::Points;
 use super::terms::Mode;
 use super::world::Scene;
 use crate::engine::options::Keep;
@@ -51,7 +54,7 @@ impl Upkeep {
 impl Course<'_> {
     /// Starts afresh from the living, who fill their slots without a gap.
     pub fn start(&mut self) -> Result<()> {
-        let Plan { world, ranges, pools, flows, .. } = &mut *self.plan;
+        let Plan { world, ranges, pools, flows, turnover, .. } = &mut *self.plan;
         ranges.survey(&world.living);
         world.census.clear(world.living.len());
         for first in (0..world.living.len()).step_by(1 << 14) {
@@ -61,7 +64,8 @@ impl Course<'_> {
         world.census.changed_groups.clear();
         pools.recount(&world.census);
         pools.doubtful = None;
-        flows.iter_mut().for_each(|flows| flows.forget());
+        flows.iter_mut().for_each(|flows| flows.start(self.rng.next_u64()));
+        turnover.iter_mut().for_each(|turnover| turnover.prospects.points = Points::new(self.rng.next_u64()));
         (self.upkeep.widened, self.upkeep.strayed, self.searched) = (false, false, f64::NAN);
         self.open_window(true);
         self.plan_all()
@@ -81,8 +85,7 @@ impl Course<'_> {
         let rows = self.plan.world.living.rows.iter().copied().filter(|&row| row != NONE).collect();
         self.plan.world.living.reset(&self.history.people, rows);
         if let Some(modes) = modes {
-            let rejected = self.plan.clocks.iter_mut().flat_map(|clocks| clocks.take_rejected());
-            rejected.for_each(|(rule, count)| self.counts.proposed[rule] += count);
+            self.count_rejected();
             let plan = Plan::new(self.job, self.plan.world.living.clone(), modes)?;
             self.first.get_or_insert(std::mem::replace(self.plan, plan));
             self.upkeep.length = self.job.span.until - self.time;

@@ -103,7 +103,7 @@ impl Adder {
                     match (var, slots) {
                         (Var::Age(_), None) if !scheduled => return fill(out, &values[first..], |birth| time - birth),
                         (_, None) => out.copy_from_slice(&values[lanes.clone()]),
-                        (_, Some(slots)) => fill(out, slots, |slot| values[slot as usize]),
+                        (_, Some(slots)) => gather(out, slots, values),
                     }
                     match var {
                         Var::Age(_) if scheduled => {
@@ -148,6 +148,15 @@ fn add(values: &[f64], keys: &[u32], left_out: u32) -> f64 {
 #[inline(always)]
 pub fn fill<T: Copy>(out: &mut [f64], from: &[T], value: impl Fn(T) -> f64) {
     out.iter_mut().zip(from).for_each(|(out, &from)| *out = value(from));
+}
+
+/// Fills `out` with the values of these slots.
+#[inline(always)]
+pub fn gather(out: &mut [f64], slots: &[u32], values: &[f64]) {
+    let slots = &slots[..out.len()];
+    assert!(slots.iter().fold(0, |end, &slot| end.max(slot)) < values.len() as u32 || slots.is_empty());
+    // SAFETY: the slots have been checked, all at once.
+    fill(out, slots, |slot| unsafe { *values.get_unchecked(slot as usize) });
 }
 
 #[derive(Clone)]
