@@ -80,9 +80,16 @@ mod independent {
         simulate(bencher, SIZE, [flip()], &options);
     }
 
-    /// Planning and building envelopes, which is all that a tiny run costs.
+    /// Planning and building envelopes, which is all that a model's first tiny run costs.
     #[divan::bench]
     fn ten_lives(bencher: Bencher) {
+        let inputs = || (model([Event::death(life_table())]), people(10));
+        bencher.with_inputs(inputs).bench_local_values(|(model, people)| model.simulate(people, &options()));
+    }
+
+    /// A later run finds both kept.
+    #[divan::bench]
+    fn ten_lives_again(bencher: Bencher) {
         simulate(bencher, 10, [Event::death(life_table())], &options());
     }
 }

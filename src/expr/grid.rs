@@ -1,5 +1,7 @@
 //! Constant numbers that operations read: edges, keys, knots, cells and weights.
 
+use std::hint::select_unpredictable;
+
 use super::interval::Interval;
 use crate::math;
 
@@ -15,6 +17,8 @@ pub struct Grid {
 }
 
 impl Grid {
+    const FEW: usize = 6;
+
     pub fn new(shape: [usize; 3], values: Vec<f64>) -> Self {
         let hull = Interval::of(values.iter().copied());
         let whole = values.iter().all(|x| x.is_nan() || x.fract() == 0.0);
@@ -100,7 +104,15 @@ impl Grid {
         for (out, ((&i, &j), &k)) in out.iter_mut().zip(i.iter().zip(j).zip(k)) {
             *out = Self::position(self.shape, [i, j, k]);
         }
-        self.read(out);
+        if self.values.len() > Self::FEW {
+            return self.read(out);
+        }
+        // Trying each of a few values vectorises, which loading one for each lane does not.
+        let values: [f64; Self::FEW] = std::array::from_fn(|k| self.values.get(k).copied().unwrap_or(f64::NAN));
+        for out in out {
+            let place = math::index(*out);
+            *out = (0..Self::FEW).fold(f64::NAN, |found, k| select_unpredictable(place == k, values[k], found));
+        }
     }
 
     /// Not inlined, because plain loads are quicker than the gathers that wide vectors would bring.

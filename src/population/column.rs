@@ -187,6 +187,10 @@ impl Column {
         }
     }
 
+    pub(crate) fn reserve(&mut self, rows: usize) {
+        each!(self, values => values.reserve(rows));
+    }
+
     /// Removes the first `rows` rows.
     pub(crate) fn drop_first(&mut self, rows: usize) {
         each!(self, values => drop(values.drain(..rows)));

@@ -48,6 +48,13 @@ fn first<T: Copy>(values: &[T], bad: impl Fn(T) -> bool) -> Option<usize> {
     values[block * 1024..].iter().position(|&x| bad(x)).map(|row| block * 1024 + row)
 }
 
+/// A column of one value, with as much `room` to grow as the input's own columns have.
+fn filled<T: Clone>(value: T, size: usize, room: usize) -> Vec<T> {
+    let mut values = Vec::with_capacity(room);
+    values.resize(size, value);
+    values
+}
+
 /// A column in the type `ty`, if nothing is lost.
 fn convert(name: &str, column: Column, ty: &Type) -> Result<Column> {
     let unfit = |row: usize, value: f64| {
@@ -213,12 +220,9 @@ impl Population {
         let parent = self.ids("parent")?;
         let ids = self.unique_ids(parent.as_deref().unwrap_or_default())?;
         let (parent, dead) = (parent.unwrap_or_default(), death.is_some());
-        let alive = || {
-            let mut death = Vec::with_capacity(birth.capacity());
-            death.resize(size, f64::NAN);
-            death
-        };
-        let (death, cause, origin) = (death.unwrap_or_else(alive), vec![0; size], vec![0; size]);
+        let room = birth.capacity();
+        let death = death.unwrap_or_else(|| filled(f64::NAN, size, room));
+        let (cause, origin) = (filled(0, size, room), filled(0, size, room));
         let people = People { ids, birth, death, cause, entry, parent, origin, keys: Vec::new(), traits };
         if dead || !people.entry.is_empty() {
             check_order(&people, start)?;

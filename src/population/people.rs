@@ -1,7 +1,7 @@
 //! One row for each individual.
 
 use super::column::{Column, take};
-use crate::expr::graph::{BIRTH, ENTRY, ID};
+use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS};
 
 /// The null of a column of ids.
 pub const NO_ID: i64 = i64::MIN;
@@ -105,7 +105,7 @@ impl People {
             BIRTH => self.birth[row],
             ENTRY => self.arrival(row),
             ID => self.ids.get(row) as f64,
-            _ => self.traits[field - crate::expr::graph::TRAITS].get(row),
+            _ => self.traits[field - TRAITS].get(row),
         }
     }
 
@@ -133,6 +133,15 @@ impl People {
         }
         self.origin.push(newcomer.origin);
         self.traits.iter_mut().zip(newcomer.traits).for_each(|(column, &value)| column.push(value));
+    }
+
+    /// Makes room for more rows, which enter.
+    pub fn reserve(&mut self, rows: usize) {
+        self.entry.reserve(self.len() - self.entry.len() + rows);
+        [&mut self.birth, &mut self.death].into_iter().for_each(|times| times.reserve(rows));
+        [&mut self.cause, &mut self.origin].into_iter().for_each(|labels| labels.reserve(rows));
+        self.keys.reserve(rows);
+        self.traits.iter_mut().for_each(|column| column.reserve(rows));
     }
 
     /// Adds rows that have their keys; those without listed ids count on, and those without a death are alive.

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::column::{Column, take};
 use super::history::{History, Record, Trace};
 use super::people::NO_ID;
-use crate::error::{Result, bail, number, unknown};
+use crate::error::{Result, bail, error, number, unknown};
 use crate::math;
 
 /// Named columns of one length.
@@ -51,19 +51,17 @@ impl Frame {
 
     /// A column of floats by name.
     pub fn floats(&self, name: &str) -> Result<&[f64]> {
-        self.column(name)?
-            .floats()
-            .ok_or_else(|| crate::error::error!(Data, "the column {name:?} does not hold floats"))
+        self.column(name)?.floats().ok_or_else(|| error!(Data, "the column {name:?} does not hold floats"))
     }
 
     /// A column of ints by name.
     pub fn ints(&self, name: &str) -> Result<&[i64]> {
-        self.column(name)?.ints().ok_or_else(|| crate::error::error!(Data, "the column {name:?} does not hold ints"))
+        self.column(name)?.ints().ok_or_else(|| error!(Data, "the column {name:?} does not hold ints"))
     }
 
     /// A column of bools by name.
     pub fn bools(&self, name: &str) -> Result<&[bool]> {
-        self.column(name)?.bools().ok_or_else(|| crate::error::error!(Data, "the column {name:?} does not hold bools"))
+        self.column(name)?.bools().ok_or_else(|| error!(Data, "the column {name:?} does not hold bools"))
     }
 
     /// Adds the rows of a frame with the same columns.

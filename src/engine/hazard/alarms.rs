@@ -5,7 +5,7 @@ use super::lanes::{Blend, LANES, Lanes, Mask, Picks, either, padded};
 use super::race::{ALL, FAULT, LETHAL, Legs, Next};
 use super::search::{Search, share, wait};
 use super::shelf::{Paging, Shelf};
-use super::walk::{Walk, mass};
+use super::walk::{Walk, masses};
 use crate::engine::control::Pulse;
 use crate::error::Result;
 use crate::expr::column::Columns;
@@ -180,13 +180,10 @@ impl State {
     #[inline(always)]
     fn set_steady(&mut self, channel: &Channel, codes: &[u64], (legs, seekers): (Legs, Mask), scratch: &mut Scratch) {
         let (Scratch { draws, to, .. }, salt, first, blend) = (scratch, channel.salt, codes[0], Blend::new());
-        // Short loops let the processor overlap many lanes.
         for lane in padded(legs.len) {
             draws[lane] = wait(legs.key[lane] ^ salt);
         }
-        for lane in padded(legs.len) {
-            draws[lane] = mass(draws[lane], self.total[lane]);
-        }
+        masses(&mut draws[padded(legs.len)], &self.total[..]);
         for lane in padded(legs.len) {
             let valid = self.total[lane] < f64::INFINITY;
             let time = legs.from[lane] + either(valid, draws[lane], 0.0);
@@ -230,8 +227,14 @@ impl State {
         for lane in padded(legs.len) {
             let start = either(legs.renew[lane] == number, self.clock[lane], legs.from[lane] + offset(lane));
             (search.start[lane], search.end[lane]) = (start, to[lane] + offset(lane));
-            // Inverted, because these keys are aliases of those that a walk uses.
-            search.envelope[lane] = !paging.key(start, factor[lane]);
+        }
+        // Inverted, because these keys are aliases of those that a walk uses.
+        if Mask::of(legs.len, |lane| !paging.is_usual(search.start[lane], factor[lane])).is_empty() {
+            search.envelope[padded(legs.len)].fill(!paging.key);
+        } else {
+            for lane in padded(legs.len) {
+                search.envelope[lane] = !paging.key(search.start[lane], factor[lane]);
+            }
         }
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
             for lane in padded(legs.len) {

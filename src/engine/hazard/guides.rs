@@ -141,6 +141,9 @@ impl Ruler {
 pub struct Outline([f32; Ruler::OFF + 1]);
 
 impl Outline {
+    /// Added to every integral, so that no rise is subnormal, which is slow on some processors.
+    const BASE: f64 = 1e-20;
+
     /// `stretch` ends with its barrier.
     pub fn new(stretch: &[Cell], ruler: Ruler) -> Self {
         let (width, mut k) = (ruler.steps_per_unit.recip(), 0);
@@ -148,7 +151,8 @@ impl Outline {
             let x = ruler.start + (mark as f64 - Ruler::HAIR).max(0.0) * width;
             k += stretch[k..stretch.len() - 1].iter().take_while(|cell| cell.end <= x).count();
             let cell = &stretch[k];
-            if mark != Ruler::OFF && cell.start <= x && !cell.is_barrier() { cell.integral(x) as f32 } else { f32::NAN }
+            let inside = mark != Ruler::OFF && cell.start <= x && !cell.is_barrier();
+            if inside { (cell.integral(x) + Self::BASE) as f32 } else { f32::NAN }
         }))
     }
 

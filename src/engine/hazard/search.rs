@@ -10,7 +10,7 @@ use super::guides::{Ruler, Store};
 use super::lanes::{LANES, Lanes, Mask, Picks, either, padded};
 use super::race::Legs;
 use super::shelf::Shelf;
-use super::walk::{least_mass, mass};
+use super::walk::{least_mass, masses};
 use crate::random::{stream, wide_uniform};
 
 /// The first draw of a candidate: its level, as a share of the bound.
@@ -19,7 +19,7 @@ pub fn share(key: u64) -> f64 {
     wide_uniform(&mut stream(key))
 }
 
-/// The second draw of a candidate, which gives its [`mass`].
+/// The second draw of a candidate, which gives its mass.
 #[inline(always)]
 pub fn wait(key: u64) -> f64 {
     let rng = &mut stream(key);
@@ -82,6 +82,8 @@ impl Search {
         }
         for lane in padded(legs.len) {
             self.least_mass[lane] = least_mass(self.wait[lane], factors[lane]);
+        }
+        for lane in padded(legs.len) {
             self.marks[lane] = ruler.marks(self.start[lane], self.end[lane]);
         }
         let mut envelopes = [None; LANES];
@@ -148,9 +150,7 @@ impl Candidates {
         if len == 0 {
             return (Mask(0), Mask(0));
         }
-        for k in padded(len) {
-            self.mass[k] = mass(self.mass[k], self.factor[k]);
-        }
+        masses(&mut self.mass[padded(len)], &self.factor[..]);
         let serves_all =
             |first: &&Envelope| envelopes[..len].iter().all(|it| it.is_some_and(|it| std::ptr::eq(it, *first)));
         if let Some(envelope) = envelopes[0].filter(|first| first.is_short(store) && members == 1).filter(serves_all) {

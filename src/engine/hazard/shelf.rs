@@ -75,6 +75,12 @@ impl Paging {
         self.key ^ scale << 16 ^ if self.single { 0 } else { page }
     }
 
+    /// Whether [`Paging::key`] surely gives the channel's own key: on the first page, for a plain factor.
+    #[inline(always)]
+    pub fn is_usual(&self, x: f64, factor: f64) -> bool {
+        (x >= 0.0) & (x < self.unit) & (factor <= PLAIN_FACTOR)
+    }
+
     /// A key that also tells the bucket of another clock, which is this far `ahead` of the first.
     #[inline(always)]
     pub fn with_clock(&self, key: u64, ahead: f64) -> u64 {

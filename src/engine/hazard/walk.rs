@@ -15,12 +15,24 @@ use crate::random::{exponential, uniform};
 /// A position on the clock, a member of the channel, and its invalid value if it has one.
 pub type Found = (f64, usize, Option<f64>);
 
-/// How much of a shape's integral passes before the next candidate, from a uniform draw. It has no branch, so
-/// that it vectorises.
+/// How much of a shape's integral passes before the next candidate, from a uniform draw.
 #[inline(always)]
-pub fn mass(uniform: f64, factor: f64) -> f64 {
-    let mass = math::log_of_normal(1.0 - uniform).abs() / factor.abs();
-    if mass < MAX_MASS { mass } else { MAX_MASS }
+fn mass(uniform: f64, factor: f64) -> f64 {
+    let mut mass = [uniform];
+    masses(&mut mass, &[factor]);
+    mass[0]
+}
+
+/// Turns each uniform draw into its [`mass`]. Short loops let the processor overlap many lanes.
+#[inline(always)]
+pub fn masses(draws: &mut [f64], factors: &[f64]) {
+    for draw in &mut *draws {
+        *draw = math::log_of_normal(1.0 - *draw);
+    }
+    for (draw, factor) in draws.iter_mut().zip(factors) {
+        let mass = (*draw / factor).abs();
+        *draw = if mass < MAX_MASS { mass } else { MAX_MASS };
+    }
 }
 
 /// A little less than [`mass`], and cheaper: the first terms of the logarithm's series.

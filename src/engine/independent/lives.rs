@@ -1,7 +1,7 @@
 //! The lives that one thread follows together, one in each lane.
 
 use crate::engine::effect::Failure;
-use crate::engine::hazard::lanes::{Blend, LANES, Lanes, Picks, any, either, padded};
+use crate::engine::hazard::lanes::{Blend, LANES, Lanes, Mask, Picks, either, padded};
 use crate::engine::hazard::race::ALL;
 use crate::engine::{Job, fault};
 use crate::error::Error;
@@ -138,10 +138,10 @@ impl Lives {
         count
     }
 
-    /// Whether some lane holds a row that takes no part in the run.
+    /// The lanes whose rows take part in the run.
     #[inline(always)]
-    pub fn has_absent(&self) -> bool {
-        any(&self.end[..self.len], f64::is_nan)
+    pub fn present(&self) -> Mask {
+        Mask::of(self.len, |lane| !self.end[lane].is_nan())
     }
 
     /// Moves the picked lanes to the front, and frees the others.

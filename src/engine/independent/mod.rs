@@ -140,6 +140,11 @@ impl Independent {
             })
         });
         let mut awaited = entries.iter().map(|entry| entry.1 as f64 * PIECE as f64).sum::<f64>();
+        // Room for many entrants at once spares the columns their first, small homes.
+        let entrants = (1.01 * awaited) as usize;
+        if job.keep == Keep::History && entrants > WAVE[0] * BLOCK && shared.fits(entrants).is_ok() {
+            history.people.reserve(entrants);
+        }
         let mut survivors = history.people.like();
         let (mut next, mut done, mut records) = (0, 0.0, history.log.iter().map(Vec::len).sum());
         loop {

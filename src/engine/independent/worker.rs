@@ -138,8 +138,7 @@ impl Worker {
                 let mut going_on = None;
                 if let Some(block) = left {
                     place += self.lives.admit(job, shared.key, (block, place), &self.turn_after);
-                    let lives = &*self.lives;
-                    going_on = lives.has_absent().then(|| Picks::of(lives.len, |lane| !lives.end[lane].is_nan()));
+                    going_on = Some(self.lives.present()).filter(|present| present.len() < self.lives.len);
                 } else if self.lives.len == 0 {
                     return Ok(());
                 }
@@ -147,8 +146,11 @@ impl Worker {
                     Some(present) => present,
                     None => self.round(shared, timing, block.as_deref_mut(), harvest, pulse)?,
                 };
-                self.lives.retain(&going_on);
-                self.timings[timing].race.retain(&going_on);
+                if going_on.len() < self.lives.len {
+                    let picks = going_on.picks();
+                    self.lives.retain(&picks);
+                    self.timings[timing].race.retain(&picks);
+                }
             },
         )
     }
@@ -162,7 +164,7 @@ impl Worker {
         mut block: Option<&mut Block>,
         harvest: &mut Harvest,
         pulse: &mut Pulse,
-    ) -> Result<Picks> {
+    ) -> Result<Mask> {
         let (job, len) = (shared.job, self.lives.len);
         pulse.beat(len + 16 * self.deeds.len())?;
         self.timings[timing].next(job, &self.lives, block.as_deref(), &mut self.next, pulse)?;
@@ -170,9 +172,9 @@ impl Worker {
         if let Some(block) = block.as_deref().filter(|_| self.spells.is_on()) {
             self.observe(block, harvest)?;
         }
-        let busy = Picks::of(len, |lane| self.next.code[lane] & (BUSY | FAULT) != 0);
+        let busy = Mask::of(len, |lane| self.next.code[lane] & (BUSY | FAULT) != 0);
         if !busy.is_empty() {
-            self.act(shared, (timing, &busy), block.as_deref_mut(), harvest, pulse)?;
+            self.act(shared, (timing, busy), block.as_deref_mut(), harvest, pulse)?;
         }
         let code = &self.next.code;
         if let Some(block) = block {
@@ -183,7 +185,7 @@ impl Worker {
                 &mut self.counts,
             );
         }
-        Ok(Picks::of(len, |lane| code[lane] & (BUSY | LETHAL) == BUSY))
+        Ok(Mask::of(len, |lane| code[lane] & (BUSY | LETHAL) == BUSY))
     }
 
     /// Moves the time and the keys of each lane on. A lane without an event dies of old age, or reaches the horizon.
@@ -237,19 +239,19 @@ impl Worker {
     fn act(
         &mut self,
         shared: &Shared,
-        (timing, busy): (usize, &Picks),
+        (timing, busy): (usize, Mask),
         block: Option<&mut Block>,
         harvest: &mut Harvest,
         pulse: &mut Pulse,
     ) -> Result<()> {
         let (job, lives, codes) = (shared.job, &mut *self.lives, &self.next.code);
         self.pending.drain(..).for_each(|tag| self.deeds[tag].1.clear());
-        let first = codes[busy.get(0)];
-        if first & FAULT == 0 && busy.iter().all(|lane| codes[lane] == first) {
-            self.deeds[tag(first)].1 = *busy;
+        let first = codes[busy.first()];
+        if first & FAULT == 0 && Mask::of(lives.len, |lane| codes[lane] != first).0 & busy.0 == 0 {
+            self.deeds[tag(first)].1 = busy.picks();
             self.pending.push(tag(first));
         } else {
-            for lane in busy.iter() {
+            for lane in busy.picks().iter() {
                 let tag = tag(codes[lane]);
                 if codes[lane] & FAULT != 0 {
                     let seen = self.timings[timing].race.fault(&self.next, lane);
