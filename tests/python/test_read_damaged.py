@@ -1,6 +1,6 @@
 """A damaged file is read or refused with a `DataError`. All data are synthetic.
 
-`IBMPOP_VERIFY_MODELS` sets the number of files: for each, 20 texts for each reader and 10 workbooks or archives.
+`IBMPOP_VERIFY_MODELS` sets the number of files: for each, 20 texts a reader, 10 workbooks or archives, 1 Parquet file.
 """
 
 import bz2
@@ -10,11 +10,14 @@ import lzma
 import os
 import random
 import re
+import sys
 import zipfile
 
 import ibmpop as ibm
+import polars as pl
 import pytest
 import xlsxwriter
+from ibmpop._io.trial import survive
 from test_read_pyramid import LAYOUTS
 from test_read_rates import PROBABILITIES, RATES, actuarial
 
@@ -53,22 +56,41 @@ def damaged_bytes(rng, data):
     return data[:at] + patch + data[at + rng.choice([0, len(patch), len(patch), 9]) :]
 
 
-def damaged_package(rng):
-    """A compressed file or a workbook, damaged in its own bytes or in those of a member."""
-    text, packed = rng.choice(TEXTS[ibm.read_pyramid]), io.BytesIO()
-    if rng.random() < 0.2:
-        return damaged_bytes(rng, rng.choice([gzip, bz2, lzma]).compress(text.encode()))
+def workbook(text):
+    packed = io.BytesIO()
     with xlsxwriter.Workbook(packed, {"strings_to_numbers": True, "in_memory": True}) as book:
         sheet = book.add_worksheet()
         for row, line in enumerate(text.splitlines()):
             sheet.write_row(row, 0, CELL.split(line)[::2])
-    if rng.random() < 0.2:
-        return damaged_bytes(rng, packed.getvalue())
-    victim, result = rng.choice(["sheet1.xml"] * 4 + ["sharedStrings.xml", "workbook.xml", "styles.xml"]), io.BytesIO()
-    with zipfile.ZipFile(packed) as whole, zipfile.ZipFile(result, "w") as archive:
+    return packed.getvalue()
+
+
+def with_member(packed, victim, change):
+    result = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(packed)) as whole, zipfile.ZipFile(result, "w") as archive:
         for name in whole.namelist():
-            archive.writestr(name, damaged_bytes(rng, whole.read(name)) if name.endswith(victim) else whole.read(name))
+            archive.writestr(name, change(whole.read(name)) if name.endswith(victim) else whole.read(name))
     return result.getvalue()
+
+
+def damaged_package(rng):
+    """A compressed file or a workbook, damaged in its own bytes or in those of a member."""
+    text = rng.choice(TEXTS[ibm.read_pyramid])
+    if rng.random() < 0.2:
+        return damaged_bytes(rng, rng.choice([gzip, bz2, lzma]).compress(text.encode()))
+    if rng.random() < 0.2:
+        return damaged_bytes(rng, workbook(text))
+    victim = rng.choice(["sheet1.xml"] * 4 + ["sharedStrings.xml", "workbook.xml", "styles.xml"])
+    return with_member(workbook(text), victim, lambda data: damaged_bytes(rng, data))
+
+
+def damaged_parquet(rng):
+    """A Parquet file in which some bytes read as a huge number."""
+    columns = {"age": range(50), "plan": pl.Series(["a", None] * 25, dtype=pl.Categorical), "tags": [[1, 2]] * 50}
+    pl.DataFrame(columns).write_parquet(file := io.BytesIO(), compression=rng.choice(["uncompressed", "zstd"]))
+    data, patch = file.getvalue(), b"\xfe" + b"\xff" * rng.randrange(7) + b"\x01"
+    at = rng.randrange(4, len(data) - 16)
+    return data[:at] + patch + data[at + len(patch) :]
 
 
 def opens(read, path, data):
@@ -89,3 +111,28 @@ def test_a_damaged_text_is_read_or_refused(tmp_path, read):
 def test_a_damaged_workbook_or_archive_is_read_or_refused(tmp_path):
     files = (damaged_package(random.Random(seed)) for seed in range(10 * SCALE))
     assert {opens(ibm.read_pyramid, tmp_path / "file", data) for data in files} == {True, False}
+
+
+def test_a_damaged_parquet_file_is_read_or_refused(tmp_path):
+    files = (damaged_parquet(random.Random(seed)) for seed in range(SCALE))
+    assert False in {opens(ibm.read_population, tmp_path / "file", data) for data in files}
+
+
+@pytest.mark.parametrize(("member", "size"), [("sharedStrings.xml", b'uniqueCount="'), ("sheet1.xml", b'<row r="')])
+def test_a_workbook_that_claims_billions_is_refused(tmp_path, member, size):
+    data = with_member(workbook("age,count\n0,1"), member, lambda xml: xml.replace(size, size + b"399999999"))
+    (tmp_path / "file").write_bytes(data)
+    with pytest.raises(ibm.DataError, match="claims 3,999,999,99"):
+        ibm.read_pyramid(tmp_path / "file")
+
+
+def end_the_process(data):
+    os._exit(134)
+
+
+def test_a_decoder_that_ends_its_process_ends_only_the_trial(monkeypatch):
+    with pytest.raises(ibm.DataError, match="the file is damaged"):
+        survive(end_the_process, b"", "file")
+    for executable in (None, "application", os.path.join("absent", "python")):
+        monkeypatch.setattr(sys, "executable", executable)
+        survive(end_the_process, b"", "file")

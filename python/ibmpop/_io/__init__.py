@@ -9,6 +9,7 @@ One pipeline serves them all. Dependencies point down the list:
     columns                 what each column of a table holds
     layout                  where the tables of a sheet are
     source                  archives, workbooks and Parquet, as sheets of text cells
+    trial                   binary files, tried in a process of their own
     text                    encodings and separators
     values, labels, words   single cells: numbers and dates, ages and years, vocabulary
     limits                  how much is read

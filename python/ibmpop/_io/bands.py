@@ -18,6 +18,7 @@ Band = tuple[float, float]
 Label = tuple[str, str | None, str | None, str | None]
 
 _EXTENT = ("age_end", "span", "open")
+_NO_END = ("-1", "-1.0", "inf", "infinity", "+", "na", "nan", "null", "999", "...", "…")
 
 
 def resolve(frame: pl.DataFrame, groups: list[str], people: bool) -> pl.DataFrame:
@@ -100,19 +101,7 @@ def _read(found: dict[int, Label], has_end: bool) -> dict[int, Age]:
 
 
 def _is_open(cell: str | None) -> bool:
-    return cell is None or cell.lower() in (
-        "-1",
-        "-1.0",
-        "inf",
-        "infinity",
-        "+",
-        "na",
-        "nan",
-        "null",
-        "999",
-        "...",
-        "…",
-    )
+    return cell is None or cell.lower() in _NO_END
 
 
 def _number(cell: str) -> float:

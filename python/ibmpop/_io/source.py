@@ -8,7 +8,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any, TypeVar
@@ -18,12 +18,15 @@ import polars as pl
 from ibmpop._errors import DataError
 from ibmpop._io import limits
 from ibmpop._io.text import read_text
+from ibmpop._io.trial import survive
 
 T = TypeVar("T")
 Row = tuple[str | None, ...]
 
 _CHUNK = 1 << 22
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Za-z]+)(\d+)["'][^<>/]*>""")
+_CLAIM = re.compile(rb"""(?:uniqueCount|<(?:\w+:)?row\s(?:[^<>]*?\s)?r)\s*=\s*["']\+?0*(\d{7,20})""")
+_EXCEL_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -174,13 +177,17 @@ def _pages(held: list[bytes], name: str, depth: int) -> list[Page]:
     is_zip = data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
     if is_zip and (pages := _zip_pages(data, depth)) is not None:
         return pages
-    if is_zip or data.startswith(b"\xd0\xcf\x11\xe0"):
+    if is_zip:
+        return _workbook_pages(data)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        survive(_load_workbook, data, "workbook")
         return _workbook_pages(data)
     if data.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")) or re.match(rb"BZh\d1AY&SY", data):
         if depth:
             raise DataError("the file is an archive inside an archive; unpack it first")
         return _pages([_decompress(data)], name, depth + 1)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:200]):
+        survive(_parquet, data, "Parquet file")
         return [Page(name, partial(_parquet, data))]
     return [Page(name, lambda: _text(held.pop()))]
 
@@ -240,7 +247,10 @@ def _zip_pages(data: bytes, depth: int) -> list[Page] | None:
 
 
 def _check_extent(xml: bytes) -> None:
-    """Refuse a worksheet with a few cells far apart: the workbook library allocates the whole rectangle."""
+    """Refuse what the workbook library would allocate unseen: a claimed number of texts, or cells far apart."""
+    for claim in _CLAIM.finditer(xml):
+        if int(claim[1]) > max(len(xml), _EXCEL_ROWS):
+            raise DataError(f"the workbook is damaged: it claims {int(claim[1]):,} rows or texts")
     rows = columns = 0
     names = set()
     for cell in _CELL.finditer(xml):
@@ -275,6 +285,13 @@ def _workbook_pages(data: bytes) -> list[Page]:
     if not 0 < len(book.sheet_names) <= limits.MAX_TABLES:
         raise DataError(f"the workbook must have from 1 to {limits.MAX_TABLES:,} sheets")
     return [Page(name, partial(load, name)) for name in book.sheet_names]
+
+
+def _load_workbook(data: bytes) -> None:
+    for page in _workbook_pages(data):
+        # A sheet that merely cannot be read may not be the one that is wanted.
+        with suppress(DataError):
+            page.load()
 
 
 def _parquet(data: bytes) -> Sheet:
