@@ -6,7 +6,7 @@ import json
 import operator
 import re
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -54,6 +54,13 @@ def one_of(value: object, what: str, valid: tuple[str, ...], error: type[Error] 
     if not (isinstance(value, str) and value in valid):
         raise error(f"{what} must be {', '.join(map(repr, valid[:-1]))} or {valid[-1]!r}, not {reprlib.repr(value)}")
     return value
+
+
+def refuse_clash(names: Iterable[str], taken: Container[str], what: str) -> None:
+    """Refuse a name that a result needs for another column."""
+    for name in names:
+        if name in taken:
+            raise ModelError(f"{what} cannot name a column {name!r}, which the result has already")
 
 
 def unicode(text: str, error: type[Error] = ModelError) -> str:

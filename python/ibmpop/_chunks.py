@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 
 from ibmpop import _core
-from ibmpop._errors import DataError, ModelError
+from ibmpop._checks import refuse_clash
+from ibmpop._errors import DataError
 from ibmpop._expr import Expr
 from ibmpop._frames import as_frame, from_native
 from ibmpop._inputs import Settings, Start, nodes
@@ -81,8 +82,7 @@ class Summaries:
             note = f"in summarize, for scenario {place[0]}, replicate {place[1]} of seed={job.settings.seed}"
             error.__dict__.setdefault("__notes__", []).append(note)
             raise
-        for name in {"scenario", "replicate"}.intersection(summary.columns):
-            raise ModelError(f"summarize cannot name a column {name!r}, which the result has already")
+        refuse_clash(summary.columns, ("scenario", "replicate"), "summarize")
         if len(self._loose) == _LOOSE_SUMMARIES:
             self._join()
         # A copy, so that a few rows borrowed from the run do not keep all of it alive.

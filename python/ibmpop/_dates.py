@@ -57,7 +57,7 @@ def to_years(dates: object) -> float | pl.Series | pl.Expr:
     years = []
     for value in _items(dates, "to_years takes dates"):
         if not (_is_missing(value) or isinstance(value, (dt.date, np.datetime64))):
-            raise DataError(f"to_years takes dates, not {_show(value)}")
+            raise DataError(f"to_years takes dates, not {reprlib.repr(value)}")
         years.append(None if _is_missing(value) else as_time(value, "a date"))
     return pl.Series(_name(dates), years, pl.Float64)
 
@@ -95,7 +95,7 @@ def to_dates(years: object) -> dt.date | pl.Series | pl.Expr:
         values = []
         for value in _items(years, "to_dates takes numbers"):
             if not (_is_missing(value) or _is_number(value)):
-                raise DataError(f"to_dates takes numbers, not {_show(value)}")
+                raise DataError(f"to_dates takes numbers, not {reprlib.repr(value)}")
             values.append(None if _is_missing(value) else as_time(value, "a year"))
         column = pl.Series(_name(years), values, pl.Float64)
     column = column.cast(pl.Float64).fill_nan(None)
@@ -128,7 +128,8 @@ def as_time(value: object, what: str) -> float:
             return as_time(moment, what)
     elif isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype != object:
         return as_time(value[()], what)
-    raise DataError(f"{what} must be a number or a date, not {_show(value)}")
+    advice = "; a date is written datetime.date(2030, 1, 31)" if isinstance(value, str) else ""
+    raise DataError(f"{what} must be a number or a date, not {reprlib.repr(value)}{advice}")
 
 
 def as_times(values: object, what: str) -> list[float]:
@@ -148,7 +149,7 @@ def as_years(column: pl.Series, what: str) -> pl.Series:
         if getattr(column.dtype, "time_zone", None):
             column = column.dt.replace_time_zone(None)
         return column.to_frame("x").select(_years_of(pl.col("x"))).to_series().alias(column.name)
-    example = f", such as {_show(column.drop_nulls()[0])}" if column.null_count() < len(column) else ""
+    example = f", such as {reprlib.repr(column.drop_nulls()[0])}" if column.null_count() < len(column) else ""
     raise DataError(f"{what} must hold numbers or dates, not {column.dtype}{example}")
 
 
@@ -182,7 +183,7 @@ def _column(values: object, rule: str) -> pl.Series | None:
 
 def _items(values: object, rule: str) -> Iterable[object]:
     if not is_several(values) or getattr(values, "ndim", 1) != 1:
-        raise DataError(f"{rule}, not {_show(values)}")
+        raise DataError(f"{rule}, not {reprlib.repr(values)}")
     return values
 
 
@@ -199,7 +200,3 @@ def _is_missing(value: object) -> bool:
     if value is None or type(value).__name__ in ("NaTType", "NAType"):
         return True
     return isinstance(value, (float, np.floating, np.datetime64)) and bool(value != value)
-
-
-def _show(value: object) -> str:
-    return reprlib.repr(value)

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
 
-from ibmpop._checks import flag, is_several, whole
+from ibmpop._checks import flag, is_several, refuse_clash, whole
 from ibmpop._chunks import Chunk, Job, Show, as_rows, run_chunk
-from ibmpop._errors import DataError, ModelError
+from ibmpop._errors import DataError
 from ibmpop._executors import run_on
 from ibmpop._expr import Expr, is_sequence
 from ibmpop._frames import as_frame
 from ibmpop._inputs import named, nodes
 from ibmpop._run import Run, python_value
-
-
-def _refuse_clash(names: Iterable[str], taken: list[str], what: str) -> None:
-    for name in names:
-        if name in taken:
-            raise ModelError(f"{what} cannot name a column {name!r}, which the result has already")
 
 
 def _scenarios(scenarios: Any) -> list[dict[str, Expr]]:
@@ -62,14 +56,14 @@ def replicate(job: Job, n: Any, scenarios: Any, executor: Any, show: Show) -> pl
     flag(job.paired, "paired")
     parameters = _scalar_parameters(job, listed)
     own = ["scenario", "replicate", *(["time"] if job.summarize is None else [])]
-    _refuse_clash([column.name for column in parameters], own, "a parameter of scenarios")
+    refuse_clash([column.name for column in parameters], own, "a parameter of scenarios")
     taken = [*own, *(column.name for column in parameters)]
     if job.summarize is None:
-        _refuse_clash(job.settings.observe, taken, "observe")
+        refuse_clash(job.settings.observe, taken, "observe")
     runs = Chunk(n, 0, n * max(len(listed), 1), listed)
     rows = as_rows(run_chunk(job, runs, show)) if executor is None else run_on(executor, job, runs, show)
     if not listed:
         return rows.drop("scenario")
-    _refuse_clash(rows.columns[2:], [column.name for column in parameters], "summarize")
+    refuse_clash(rows.columns[2:], [column.name for column in parameters], "summarize")
     scenario, *rest = rows.get_columns()
     return pl.DataFrame([scenario, *(column.gather(scenario) for column in parameters), *rest])

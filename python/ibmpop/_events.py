@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +38,8 @@ class Event:
     __module__ = "ibmpop"
 
     def __init__(self, event: _core.Event) -> None:
+        if not isinstance(event, _core.Event):
+            raise TypeError("Event is only for annotations; ibm.birth, ibm.death and their kin make events")
         self._event = event
 
     def __repr__(self) -> str:
@@ -50,12 +53,15 @@ def _restore(text: str) -> Event:
     return Event(_core.Event.from_json(text))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Action:
     """One part of the effect of a `custom` event."""
 
     _kind: str
     _fields: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"{self._kind}(...)"
 
 
 def _pairs(values: Assignments | None, what: str) -> list[tuple[str, _core.Expr]]:
@@ -128,7 +134,10 @@ def _event(kind: str, rate: IntoExpr | None, actions: list[Action], options: Map
 
     effect = [{action._kind: action._fields} for action in actions]
     definition = {"kind": kind, "name": name, "timing": timing, "bound": bound, "actions": effect, **formulas}
-    return Event(_core.Event(as_json(definition, place), exprs))
+    event = _core.Event(as_json(definition, place), exprs)
+    if doubt := event.doubt():
+        warnings.warn(doubt, stacklevel=3)
+    return Event(event)
 
 
 def _changes(set: Assignments | None) -> list[Action]:

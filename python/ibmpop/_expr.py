@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -26,6 +26,13 @@ _UFUNCS = {
     **{"bitwise_and": "and", "bitwise_or": "or", "invert": "not"},
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not"},
 }
+# What to write for a function of NumPy, or a method of Polars or pandas.
+_INSTEAD = {
+    **{name: f"ibm.{name}(x)" for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil")},
+    **{name: f"ibm.{name}(x), which is over the living J" for name in ("sum", "mean", "count")},
+    **dict.fromkeys(("is_between", "between"), "(a <= x) & (x <= b)"),
+    **{"abs": "abs(x)", "clip": "ibm.clip(x, low, high)", "isin": "x.is_in([...])", "interp": "ibm.linear(xp, fp)(x)"},
+}
 
 
 class Tree:
@@ -34,6 +41,8 @@ class Tree:
     __slots__ = ("_node",)
 
     def __init__(self, node: _core.Expr) -> None:
+        if not isinstance(node, _core.Expr):
+            raise TypeError(f"{type(self).__name__} is only for annotations; the functions of ibmpop make its values")
         self._node = node
 
     def __repr__(self) -> str:
@@ -57,6 +66,9 @@ class Tree:
 
     def __float__(self) -> NoReturn:
         raise TypeError("an expression is no number until it is simulated; write ibm.exp for math.exp, and so on")
+
+    def __int__(self) -> NoReturn:
+        raise TypeError("int does not work on an expression; write ibm.floor(x)")
 
     def __index__(self) -> NoReturn:
         raise TypeError("an expression cannot index a list or a NumPy array; write ibm.array(values)[index]")
@@ -84,7 +96,9 @@ class Tree:
     def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Expr:
         if function in (np.where, np.clip) and len(args) == 3 and not options:
             return clip(*args) if function is np.clip else apply("where", *args)
-        raise TypeError(f"np.{function.__name__} does not work on an expression; see the functions of ibmpop")
+        name = function.__name__
+        advice = f"write {_INSTEAD[name]}" if name in _INSTEAD else "see the functions of ibmpop"
+        raise TypeError(f"np.{name} does not work on an expression; {advice}")
 
     def __getitem__(self, index: IntoExpr | tuple[IntoExpr, ...]) -> Expr:
         """An element of a vector, a matrix or a list of curves, or a row of a matrix, counted from 0."""
@@ -197,6 +211,13 @@ class Expr(Tree):
         members = sorted(values, key=repr) if isinstance(values, (set, frozenset)) else values
         return apply("is_in", self, *members)
 
+    # Hidden from type checkers, which would take any attribute to exist.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            advice = f"; write {_INSTEAD[name]}" if name in _INSTEAD else ""
+            raise AttributeError(f"an expression has no attribute {name!r}{advice}")
+
 
 def _restore(cls: type[Tree], text: str) -> Tree:
     return wrap(cls, _core.Expr.from_json(text))
@@ -248,6 +269,8 @@ def to_node(value: object) -> _core.Expr:
         raise ModelError(f"{value!r} is an individual, not a value; write {value!r}.age or {value!r}.<trait>")
     if isinstance(value, (pl.Expr, pl.Series)):
         raise ModelError("a Polars column is no expression of a model; write I.age or I.<trait>")
+    if isinstance(value, dt.timedelta):
+        raise ModelError("a duration is a plain number; beside dates it is in years, as in 90 / 365.25")
     if isinstance(value, Mapping):
         raise ModelError("a dict is no expression; write ibm.match(x, {...}), or ibm.random.choice(weights, values)")
     advice = "write ibm.array(values) for a vector" if isinstance(value, (list, tuple, np.ndarray)) else ""

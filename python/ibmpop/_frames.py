@@ -13,6 +13,7 @@ import polars as pl
 
 from ibmpop import _core
 from ibmpop._errors import DataError
+from ibmpop._expr import Tree
 
 NO_ID = np.iinfo(np.int64).min
 _NO_LABEL = np.iinfo(np.uint32).max
@@ -22,8 +23,10 @@ _FEW_LABELS, _MANY_ROWS = 7, 10_000
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
     """Column by column, because Polars' own conversion needs pyarrow."""
+    # A named index is data, as after `groupby`.
+    keys = [name for name in frame.index.names if name is not None and name not in frame.columns]
     columns = []
-    for name, column in frame.items():
+    for name, column in (frame.reset_index(keys) if keys else frame).items():
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufM":
             columns.append(pl.Series(str(name), column.to_numpy(copy=True), nan_to_null=True))
         else:
@@ -52,6 +55,9 @@ def as_frame(data: Any, what: str) -> pl.DataFrame:
             return _from_pandas(data)
         if isinstance(data, Mapping):
             listed = (list, tuple)
+            for name, values in data.items():
+                if any(isinstance(value, Tree) for value in (values[:1] if isinstance(values, listed) else [values])):
+                    raise TypeError(f"{name!r} is an expression, which only a model evaluates; draw values with NumPy")
             return pl.DataFrame({k: _series(k, v) if isinstance(v, listed) else v for k, v in data.items()})
         if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
             return pl.DataFrame(data)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ibmpop import _core
@@ -19,11 +21,7 @@ from ibmpop._run import Run
 
 _TIMES = ("birth", "age", "death", "entry")
 _OTHERS = ("id", "parent", "cause", "out")
-
-
-def seed_of(seed: Any) -> int:
-    """The seed, drawn afresh if there is none."""
-    return _core.fresh_seed() if seed is None else whole(seed, "seed", 0, 2**64 - 1)
+_EARLY_YEAR = 1500
 
 
 def named(values: Any, what: str, convert: Any = value_node) -> dict[str, Expr]:
@@ -32,13 +30,14 @@ def named(values: Any, what: str, convert: Any = value_node) -> dict[str, Expr]:
         return {}
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
         raise ModelError(f"{what} must be a dict keyed by names, not {type(values).__name__}")
-    converted = {}
-    for name, value in values.items():
-        try:
-            converted[unicode(name)] = Expr(convert(value))
-        except ModelError as error:
-            raise ModelError(f"{what}, {name!r}: {error}") from None
-    return converted
+    return {unicode(name): _converted(value, f"{what}, {name!r}", convert) for name, value in values.items()}
+
+
+def _converted(value: object, what: str, convert: Any) -> Expr:
+    try:
+        return Expr(convert(value))
+    except ModelError as error:
+        raise ModelError(f"{what}: {error}") from None
 
 
 def nodes(values: Mapping[str, Expr]) -> list[tuple[str, _core.Expr]]:
@@ -66,10 +65,11 @@ class Settings:
     def __post_init__(self) -> None:
         self.until, self.start = as_time(self.until, "until"), as_time(self.start, "start")
         self.params, self.observe = named(self.params, "params"), named(self.observe, "observe", to_node)
-        self.seed, self.replicate = seed_of(self.seed), whole(self.replicate, "replicate", 0)
+        self.seed = _core.fresh_seed() if self.seed is None else whole(self.seed, "seed", 0, 2**64 - 1)
+        self.replicate = whole(self.replicate, "replicate", 0)
         self.threads = None if self.threads is None else whole(self.threads, "threads", 1)
         self.times = None if self.times is None else as_times(self.times, "times")
-        self.stop = None if self.stop is None else Expr(to_node(self.stop))
+        self.stop = None if self.stop is None else _converted(self.stop, "stop", to_node)
         off = self.disable
         self.disable = list(off) if is_several(off) else [] if off is None else [off]
         if not all(isinstance(name, str) for name in self.disable):
@@ -103,7 +103,7 @@ class Start:
     """What a run starts from: a `Run`, or a size and columns; and the columns that are only carried."""
 
     source: Run | _core.Population
-    carried: pl.DataFrame | None = field(default=None)
+    carried: pl.DataFrame | None = None
 
     @classmethod
     def of(cls, population: object, traits: tuple[str, ...]) -> Start:
@@ -131,6 +131,22 @@ class Start:
     def native(self) -> _core.Run | _core.Population:
         """The origin as the native module takes it."""
         return self.source._run if isinstance(self.source, Run) else self.source
+
+
+def notice_calendar(origin: Start, start: float, until: object) -> None:
+    """Warn of calendar times in a run that starts in the year 0."""
+    if start or isinstance(origin.source, Run):
+        return
+    columns = dict(origin.source[1])
+    births = np.asarray(columns.get("birth", []))
+    # Those with an `entry` wait for it, so for them any early start will do.
+    if len(births) and births[0] > _EARLY_YEAR and births.min() > _EARLY_YEAR and "entry" not in columns:
+        found = f"nobody is born before {births.min():.6g}"
+    elif isinstance(until, (dt.date, np.datetime64)) and "entry" not in columns:
+        found = "until is a date"
+    else:
+        return
+    warnings.warn(f"the run starts at time 0, but {found}; with dates or calendar years, give start=", stacklevel=3)
 
 
 def _column(column: pl.Series) -> _core.Column:

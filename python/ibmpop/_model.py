@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,9 +14,9 @@ from ibmpop import _core, _ensemble, _html
 from ibmpop._checks import as_json, is_several
 from ibmpop._chunks import Job
 from ibmpop._errors import ModelError
-from ibmpop._events import Event
+from ibmpop._events import Action, Event
 from ibmpop._expr import IntoExpr, is_sequence
-from ibmpop._inputs import Settings, Start
+from ibmpop._inputs import Settings, Start, notice_calendar
 from ibmpop._progress import progress_bar
 from ibmpop._run import Run
 
@@ -30,7 +32,23 @@ def _trait(name: object, declared: Any) -> tuple[str, object]:
     labels = declared.categories if isinstance(declared, pl.Enum) else declared
     if is_sequence(labels) and all(isinstance(label, str) for label in labels):
         return name, {"category": [str(label) for label in labels]}
-    raise ModelError(f"the trait {name!r} must be bool, int, float or a list of labels (strings), not {declared!r}")
+    advice = "; a date is a float, in years" if declared is dt.date or declared is dt.datetime else ""
+    advice = "; list the labels that it can have, as in ['a', 'b']" if declared is str else advice
+    rule = "must be bool, int, float or a list of labels (strings)"
+    raise ModelError(f"the trait {name!r} {rule}, not {reprlib.repr(declared)}{advice}")
+
+
+def _native_events(events: object) -> list[_core.Event]:
+    rule = "events must be a list of what ibm.birth, ibm.death, ibm.swap and their kin return"
+    if not is_several(events):
+        raise ModelError(f"{rule}, not {'one alone' if isinstance(events, Event) else type(events).__name__}")
+    listed = list(events)
+    for place, event in enumerate(listed):
+        if not isinstance(event, Event):
+            advice = "; unpack it with *" if is_several(event) else ""
+            advice = "; it belongs in the do= of ibm.custom" if isinstance(event, Action) else advice
+            raise ModelError(f"{rule}, but item {place} is of type {type(event).__name__}{advice}")
+    return [event._event for event in listed]
 
 
 class Model:
@@ -48,9 +66,7 @@ class Model:
     def __init__(
         self, events: Iterable[Event] = (), *, traits: Mapping[str, Any] | None = None, age_max: float | None = None
     ) -> None:
-        listed = list(events) if is_several(events) else [None]
-        if not all(isinstance(event, Event) for event in listed):
-            raise ModelError("events must be a list of what ibm.birth, ibm.death, ibm.swap and their kin return")
+        listed = _native_events(events)
         if not isinstance(traits, (Mapping, type(None))):
             raise ModelError("traits must be a dict from names to bool, int, float or a list of labels")
         if isinstance(age_max, bool) or not isinstance(age_max, (int, float, np.integer, np.floating, type(None))):
@@ -58,7 +74,7 @@ class Model:
         if isinstance(age_max, int) and abs(age_max) >= 2**53:
             raise ModelError("age_max overflows: ints must be smaller than 2**53")
         declared = as_json([_trait(*pair) for pair in (traits or {}).items()])
-        self._adopt(_core.Model(declared, [event._event for event in listed if event is not None], age_max))
+        self._adopt(_core.Model(declared, listed, age_max))
 
     def _adopt(self, model: _core.Model) -> None:
         self._model, self._traits = model, tuple(model.traits())
@@ -70,8 +86,9 @@ class Model:
     @classmethod
     def from_json(cls, text: str | bytes) -> Model:
         """Read and check what `to_json` wrote."""
-        if not isinstance(text, (str, bytes)):
-            raise ModelError(f"from_json takes the text of a model, not {type(text).__name__}")
+        if not isinstance(text, (str, bytes)) or (isinstance(text, str) and text.endswith(".json")):
+            rule = "from_json takes the text of a model, as from Path(name).read_text()"
+            raise ModelError(f"{rule}, not {reprlib.repr(text)}")
         model = object.__new__(cls)
         try:
             model._adopt(
@@ -138,6 +155,7 @@ class Model:
             until, start, params, seed, replicate, threads, observe, times, stop, disable, keep, max_population
         )
         origin = Start.of(population, self._traits)
+        notice_calendar(origin, settings.start, until)
         with progress_bar(progress) as show:
             return Run(self._model.simulate(origin.native(), settings.native(), show), self._traits, origin.carried)
 
@@ -183,5 +201,6 @@ class Model:
             until, start, params, seed, 0, threads, observe, times, stop, disable, "history", max_population
         )
         job = Job(self, Start.of(population, self._traits), settings, summarize, paired)
+        notice_calendar(job.start, settings.start, until)
         with progress_bar(progress) as show:
             return _ensemble.replicate(job, n, scenarios, executor, show)

@@ -51,6 +51,8 @@ def populate(
         >>> populate({"state": ["S", "I"], "count": [2, 1]}).rows()
         [(0.0, 'S'), (0.0, 'S'), (0.0, 'I')]
     """
+    if type(counts) is int:
+        raise DataError(f"counts is a table; for individuals without traits, write {{'count': [{counts}]}}")
     frame, now = as_frame(counts, "counts"), as_time(time, "time")
     if not math.isfinite(now):
         raise DataError(f"time must be finite, not {now}")
@@ -111,10 +113,16 @@ def _bands(frame: pl.DataFrame, oldest: float) -> tuple[Floats, Floats]:
         ends = _numbers(frame, "age_end")
         _refuse(ends <= ages, frame, "age_end", "a band must end above its `age`")
     else:
-        starts, band = np.unique(ages, return_inverse=True)
-        last_width = starts[-1] - starts[-2] if len(starts) > 1 else 1.0
-        ends = np.concatenate([starts[1:], starts[-1:] + last_width])[band]
+        ends = default_ends(ages)
     return ages, np.fmin(ends, oldest)
+
+
+def default_ends(ages: Floats) -> Floats:
+    """Return the next larger age. The last band is as wide as the one before it, or 1 if it is alone."""
+    starts, band = np.unique(ages, return_inverse=True)
+    last_width = starts[-1] - starts[-2] if len(starts) > 1 else 1.0
+    ends: Floats = np.concatenate([starts[1:], starts[-1:] + last_width])[band]
+    return ends
 
 
 def _refuse(bad: NDArray[np.bool_], frame: pl.DataFrame, name: str, remedy: str) -> None:

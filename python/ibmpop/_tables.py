@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import itertools
 import math
+import reprlib
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -109,7 +110,7 @@ def age_pyramid(
         if earlier and (split := stretches(source, names, "an earlier pyramid")) is not people:
             parts = [(split, earlier), (people, parts[0][1][len(earlier) :])]
     groups = Groups.of(names, people, *(frame for frame, _ in parts if frame is not people))
-    edges = _single_years(people, times) if ages is None else _listed(ages, "ages")
+    edges = _single_years(people, times) if ages is None else _edges(ages, "ages")
     bands = len(edges) - 1
     _core.check_table_size(max(bands, 0), len(times), "times", min(groups.size, 2**63))
     found = [_core.count_living(lives_of(frame, groups), moments, edges, groups.size) for frame, moments in parts]
@@ -205,7 +206,7 @@ class _Lexis:
     """A source laid over a grid. Its cells go by age, then period, then group."""
 
     def __init__(self, source: object, ages: object, periods: object, by: Names, outputs: Sequence[str]) -> None:
-        self.ages, self.periods = _listed(ages, "ages"), _listed(periods, "periods")
+        self.ages, self.periods = _edges(ages, "ages"), _edges(periods, "periods")
         self.run = source if isinstance(source, Run) else None
         self.people, self.by = people_and_keys(source, by)
         _check_free(self.by, outputs)
@@ -257,6 +258,13 @@ def _listed(values: object, what: str) -> list[float]:
         if len(values) > _MAX_EDGES:
             raise DataError(f"{what} is beyond the limit of {_MAX_EDGES} values")
     return as_times(values, what)
+
+
+def _edges(values: object, what: str) -> list[float]:
+    if not is_several(values):
+        advice = "such as [0, 5, 10], or [0, math.inf] for one band"
+        raise DataError(f"{what} needs at least two edges, {advice}, not {reprlib.repr(values)}")
+    return _listed(values, what)
 
 
 def _moments(time: object) -> list[float]:

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::Parts;
 use super::event::{Action, Definition, EventKind, When};
-use crate::error::{Result, bail, number, unknown};
+use crate::error::{Result, bail, error, number, unknown};
 use crate::expr::explain::Sources;
 use crate::expr::graph::{BIRTH, ENTRY, Graph, Id, ONE, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::lower::{Lowerer, Params, Type};
 use crate::expr::op::Op;
-use crate::expr::tree::{Expr, Number};
+use crate::expr::tree::{Expr, Kind, Number};
 use crate::random::name_key;
 
 /// A new value for a trait.
@@ -177,8 +177,8 @@ fn lower(lowerer: &mut Lowerer, traits: &[(String, Type)], event: &Definition<Ex
         When::Rate(rate) => When::Rate(quantity(rate, subject | world, "the rate")?),
         When::TotalRate(rate) => When::TotalRate(quantity(rate, world, "total_rate=")?),
         When::At(time) => When::At(quantity(time, subject & reads::I_FIELD, "at=").map_err(|error| {
-            let advice = "at= is a time, such as 10, I.birth + 65 or a trait";
-            crate::error::error!(Model, "{error}; {advice}")
+            let advice = "For a delay, store its end in a float trait, as in set={'due': t + delay}, and give at=I.due";
+            error!(Model, "{error}; at= is a time, such as 10 or I.birth + 65. {advice}")
         })?),
     };
     let gated = entry || matches!(timing, When::Rate(_));
@@ -214,10 +214,13 @@ struct Effect<'a, 'b> {
 impl Effect<'_, '_> {
     fn value(&mut self, expr: &Expr, ty: &Type, place: &str) -> Result<Id> {
         let scalar = self.lowerer.scalar(expr).map_err(|error| error.within(place))?;
-        let id = self
-            .lowerer
-            .convert(&scalar, ty)
-            .map_err(|error| error.within(format_args!("{place} = {}", expr.quoted())))?;
+        let advice = match (expr.kind(), expr.args(), ty) {
+            (Kind::Choice, [_], Type::Category(_)) => ", as in random.choice(weights, labels)",
+            (Kind::Float(_) | Kind::Param(_), _, &Type::BOOL) => ", or random.bernoulli(p) for a chance",
+            _ => "",
+        };
+        let converted = self.lowerer.convert(&scalar, ty);
+        let id = converted.map_err(|error| error!(Model, "{place} = {}: {error}{advice}", expr.quoted()))?;
         self.lowerer.confine(expr, id, self.allowed, &format!("{place} ="))
     }
 

@@ -1,6 +1,8 @@
 //! Models: traits and events, checked in full when they are built.
 
 pub(crate) mod check;
+#[cfg(feature = "python")]
+mod doubts;
 pub(crate) mod event;
 mod json;
 mod summary;

@@ -39,6 +39,10 @@ impl PyEvent {
         Ok(json::print(&(definition, writer.nodes))?)
     }
 
+    fn doubt(&self) -> Option<String> {
+        self.0.doubt()
+    }
+
     fn __str__(&self) -> String {
         self.0.to_string()
     }

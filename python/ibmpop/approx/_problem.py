@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibmpop import _core
+from ibmpop._checks import refuse_clash
 from ibmpop._dates import as_time, as_times
 from ibmpop._errors import ModelError
 from ibmpop._inputs import Settings, Start
@@ -49,5 +50,4 @@ class Problem:
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse an observed column that has one of the result's other `names`."""
-        for name in set(names).intersection(self.names):
-            raise ModelError(f"observe cannot name a column {name!r}, which the result has already")
+        refuse_clash(self.names, set(names), "observe")

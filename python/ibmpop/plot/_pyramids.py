@@ -12,6 +12,7 @@ from ibmpop._dates import as_time, as_times
 from ibmpop._errors import DataError
 from ibmpop._frames import as_frame
 from ibmpop._lives import as_names, check_known
+from ibmpop._populate import default_ends
 from ibmpop._run import Run
 from ibmpop._tables import Names, Time, age_pyramid
 from ibmpop.plot import _style
@@ -222,12 +223,10 @@ def _closed(frame: pl.DataFrame) -> pl.DataFrame:
     ages = _style.floats(frame["age"])
     if not np.isfinite(ages).all():
         raise DataError("every age of a pyramid must be a finite number")
-    starts, band = np.unique(ages, return_inverse=True)
-    last = starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1)
-    ends = np.append(starts[1:], last)[band]
+    ends = default_ends(ages)
     if "age_end" in frame.columns:
         given = _style.floats(frame["age_end"])
-        ends = np.where(np.isfinite(given), given, last)
+        ends = np.where(np.isfinite(given), given, ends.max())
     if (ends <= ages).any():
         raise DataError("every age_end of a pyramid must be above its age")
     return frame.with_columns(age_end=pl.Series(ends))
