@@ -5,6 +5,7 @@ pub(crate) mod check;
 mod doubts;
 pub(crate) mod event;
 mod json;
+mod memo;
 mod summary;
 
 use std::sync::Arc;
