@@ -24,7 +24,8 @@ lint: .venv/.group-lint ## Check formatting, lints and types
 	$(BIN)/mypy --strict python/ibmpop
 
 verify: .venv/.package .venv/.group-test ## Compare the engines with a plain simulator on 300 random models
-	IBMPOP_VERIFY_MODELS=300 $(BIN)/python -m pytest tests/python/test_reference.py tests/python/test_form*.py
+	IBMPOP_VERIFY_MODELS=300 $(BIN)/python -m pytest tests/python/test_reference.py tests/python/test_form*.py \
+		tests/python/test_read_damaged.py
 
 bench: .venv/.package .venv/.group-test ## Time the workloads and their variations
 	$(BIN)/python benches/workloads.py
