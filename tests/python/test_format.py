@@ -3,11 +3,13 @@
 `IBMPOP_VERIFY_MODELS` sets the number of damaged files, 100 for each.
 """
 
+import contextlib
 import json
 import os
 import pickle
 import random
 import re
+import signal
 from pathlib import Path
 
 import ibmpop as ibm
@@ -135,8 +137,28 @@ def damaged(rng):
     return json.dumps(model)
 
 
+@contextlib.contextmanager
+def patience():
+    """Ctrl-C after some seconds of work. Damage can leave a valid model with a rate of 1e12, whose run has no end."""
+    if not hasattr(signal, "setitimer"):
+        yield
+        return
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 3)
+    try:
+        yield
+    except KeyboardInterrupt:
+        if signal.getitimer(signal.ITIMER_VIRTUAL)[0]:
+            raise
+        raise TimeoutError from None
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
 def test_a_damaged_file_is_refused_or_runs():
     total, opened, finished = 100 * int(os.environ.get("IBMPOP_VERIFY_MODELS", "6")), 0, 0
+    endless = []
     for seed in range(total):
         try:
             model = ibm.Model.from_json(damaged(random.Random(seed)))
@@ -145,10 +167,15 @@ def test_a_damaged_file_is_refused_or_runs():
         opened += 1
         assert repr(ibm.Model.from_json(model.to_json())) == repr(model)
         try:
-            run = model.simulate(PEOPLE, until=2, seed=1, max_population=999, stop=NEVER if seed % 3 == 0 else None)
+            with patience():
+                run = model.simulate(PEOPLE, until=2, seed=1, max_population=999, stop=NEVER if seed % 3 == 0 else None)
+        except TimeoutError:
+            endless.append(seed)
+            continue
         except (ibm.DataError, ibm.SimulationError):
             continue
         finished += 1
         assert (run.spells["start"] < run.spells["stop"]).all()
         assert run.events["time"].is_between(0, 2).all()
     assert total > opened > finished > total / 10
+    assert len(endless) <= 1 + total / 1000, endless
