@@ -131,7 +131,14 @@ impl Columns {
     /// Evaluates `len` lanes, after `fill` has written each varying input.
     #[inline]
     pub fn run(&mut self, len: usize, fill: impl FnMut(Var, &mut [f64])) {
-        self.arch.dispatch(Pass { columns: self, len, fill });
+        self.arch.dispatch(Inputs { columns: self, len, fill });
+        self.sweep(len);
+    }
+
+    /// Apart from the inputs, so that it is compiled just once for each instruction set.
+    #[inline(never)]
+    fn sweep(&mut self, len: usize) {
+        self.arch.dispatch(Steps { columns: self, len });
     }
 
     /// An output of the last evaluation; lanes past its length mean nothing.
@@ -141,22 +148,36 @@ impl Columns {
     }
 }
 
-struct Pass<'a, F> {
+struct Inputs<'a, F> {
     columns: &'a mut Columns,
     len: usize,
     fill: F,
 }
 
-impl<F: FnMut(Var, &mut [f64])> WithSimd for Pass<'_, F> {
+impl<F: FnMut(Var, &mut [f64])> WithSimd for Inputs<'_, F> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, _: S) {
+        let Columns { registers, varying_inputs, .. } = self.columns;
+        for &(var, register) in varying_inputs.iter() {
+            (self.fill)(var, &mut registers[register as usize].0.as_flattened_mut()[..self.len]);
+        }
+    }
+}
+
+struct Steps<'a> {
+    columns: &'a mut Columns,
+    len: usize,
+}
+
+impl WithSimd for Steps<'_> {
     type Output = ();
 
     /// Compiled once for each instruction set, with everything that it calls inlined.
     #[inline(always)]
-    fn with_simd<S: Simd>(mut self, _: S) {
-        let Columns { tape, registers, varying_inputs, varying_steps, guards, .. } = self.columns;
-        for &(var, register) in varying_inputs.iter() {
-            (self.fill)(var, &mut registers[register as usize].0.as_flattened_mut()[..self.len]);
-        }
+    fn with_simd<S: Simd>(self, _: S) {
+        let Columns { tape, registers, varying_steps, guards, .. } = self.columns;
         let len = self.len.next_multiple_of(GROUP).min(LANES);
         for step in varying_steps.iter() {
             // Registers are numbered arguments first.
