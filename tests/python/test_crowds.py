@@ -76,6 +76,19 @@ def test_batches_without_a_kernel_follow_the_master_equation(child):
     counts_follow(sizes // 20, law.reshape(-1, 20).sum(axis=1))
 
 
+def test_a_full_sum_that_ends_early_counts_no_free_slot():
+    """All terms are equal, so the first few settle each candidate; and the population shrinks."""
+    weight = ibm.where(I.x + J.age < 9, 0.002, 0.001)
+    model = ibm.Model([ibm.death(ibm.sum(weight, method="full", others=True))], traits={"x": float})
+    people = cohort(701, x=np.append(np.full(700, 10.0), 0), birth=0.0)
+    sizes = model.replicate(people, n=600, until=1, times=[1], observe={"n": ibm.count(J.x > 0)}, seed=1)["n"]
+    # The one who widens the bound adds about half an individual to each sum.
+    low, high = (
+        chain(lambda n: 0 * n, lambda n, k=k: 0.001 * n * abs(n - k), 700, 1, 701) @ range(701) for k in (0, 1)
+    )
+    near(sizes.mean(), (low + high) / 2, sizes.std() / 600**0.5)
+
+
 def competition(method="auto"):
     events = [
         ibm.birth(

@@ -1,5 +1,7 @@
 //! The inputs of an expression in a population that interacts, full sums among them.
 
+use std::cell::Cell;
+
 use rustc_hash::FxHashMap;
 
 use super::census::{Census, NOBODY};
@@ -208,9 +210,15 @@ impl FullSums {
             Var::Field(Who::J, _) | Var::Age(Who::J) => ranges.of(var, (scene.time, scene.time)),
             _ => Interval::point(world.read(scene, var)),
         });
-        let settled = |sum: f64, left: usize| sum > level || sum + left as f64 * range.hi <= level;
+        // Of the places left, the free slots and that of `I` may add nothing.
+        let (void, is_sure) = (world.living.free.len() + 1, Cell::new(false));
+        let settled = |sum: f64, left: usize| {
+            is_sure.set(sum + left.saturating_sub(void) as f64 * range.lo > level);
+            is_sure.get() || sum + left as f64 * range.hi <= level
+        };
         let sound = !range.nan && range.lo >= 0.0 && range.hi.is_finite();
-        sound.then(|| self.value(world, scene, id, settled)).filter(|sum| sum.is_finite()).map(|sum| sum > level)
+        let sum = sound.then(|| self.value(world, scene, id, settled)).filter(|sum| sum.is_finite());
+        sum.map(|sum| is_sure.get() || sum > level)
     }
 
     #[inline(never)]
