@@ -195,6 +195,13 @@ def test_moves_come_at_their_rate_and_to_anyone(contact, rate):
     share_is(caught["id"] % 2 == 0, 0.5)
 
 
+def test_a_move_may_take_the_last_to_come():
+    """In so small a class, each place in its list matters."""
+    flips = [ibm.swap(1 + 0 * ibm.count(), where=I.on == on, set={"on": not on}, name=str(on)) for on in (True, False)]
+    spells = ibm.Model(flips, traits={"on": bool}).simulate(cohort(5, on=False), until=3000, seed=9).spells
+    assert stats.kstest((spells["stop"] - spells["start"]).filter(spells["start"] < 2950), "expon").pvalue > LEVEL
+
+
 @pytest.mark.parametrize("strains", [5, 12, 25])
 def test_many_flows_each_have_their_share(strains):
     """Each strain has one carrier, who never changes, so all rates are known."""

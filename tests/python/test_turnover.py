@@ -68,6 +68,13 @@ def test_rates_by_age_and_season_hold_in_a_crowd(slope, size):
     mean_is(series["births"], (size - 1) * trapezoid(((1 + np.sin(5 * ages)) * alive * alive[::-1])[1500:], dx=1e-3))
 
 
+def test_each_event_sees_the_size_at_its_own_time():
+    model = ibm.Model([ibm.birth(3 * (N < 205)), ibm.death(crowding(0.015) * (N > 195))])
+    events = model.simulate(cohort(200), until=20, seed=8).events["event"]
+    sizes = 200 + np.cumsum(np.where(events == "birth", 1, -1))
+    assert (sizes.min(), sizes.max()) == (195, 205)
+
+
 def test_each_child_has_the_traits_of_its_own_event():
     run = ibm.Model(CHAINS["two of each"][0], traits={"x": float}).simulate(cohort(125, x=0.5), until=100, seed=2)
     born, events = run.population[125:], run.events.filter(pl.col("event").is_in(["few", "many"]))
