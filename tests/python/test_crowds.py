@@ -76,6 +76,19 @@ def test_batches_without_a_kernel_follow_the_master_equation(child):
     counts_follow(sizes // 20, law.reshape(-1, 20).sum(axis=1))
 
 
+def test_a_full_sum_that_ends_early_counts_no_free_slot():
+    """All terms are equal, so the first few settle each candidate; and the population shrinks."""
+    weight = ibm.where(I.x + J.age < 9, 0.002, 0.001)
+    model = ibm.Model([ibm.death(ibm.sum(weight, method="full", others=True))], traits={"x": float})
+    people = cohort(701, x=np.append(np.full(700, 10.0), 0), birth=0.0)
+    sizes = model.replicate(people, n=600, until=1, times=[1], observe={"n": ibm.count(J.x > 0)}, seed=1)["n"]
+    # The one who widens the bound adds about half an individual to each sum.
+    low, high = (
+        chain(lambda n: 0 * n, lambda n, k=k: 0.001 * n * abs(n - k), 700, 1, 701) @ range(701) for k in (0, 1)
+    )
+    near(sizes.mean(), (low + high) / 2, sizes.std() / 600**0.5)
+
+
 def competition(method="auto"):
     events = [
         ibm.birth(
@@ -180,6 +193,13 @@ def test_moves_come_at_their_rate_and_to_anyone(contact, rate):
     ill = run.spells.filter(pl.col("state") == "I", pl.col("start") < 20)
     assert stats.kstest(ill["stop"] - ill["start"], "expon").pvalue > LEVEL
     share_is(caught["id"] % 2 == 0, 0.5)
+
+
+def test_a_move_may_take_the_last_to_come():
+    """In so small a class, each place in its list matters."""
+    flips = [ibm.swap(1 + 0 * ibm.count(), where=I.on == on, set={"on": not on}, name=str(on)) for on in (True, False)]
+    spells = ibm.Model(flips, traits={"on": bool}).simulate(cohort(5, on=False), until=3000, seed=9).spells
+    assert stats.kstest((spells["stop"] - spells["start"]).filter(spells["start"] < 2950), "expon").pvalue > LEVEL
 
 
 @pytest.mark.parametrize("strains", [5, 12, 25])
