@@ -186,6 +186,9 @@ impl<'a> Course<'a> {
         self.reach(time)?;
         let (pools, members) = (&self.plan.pools, self.plan.world.census.classes.members(class));
         let i = if class == NOBODY { NONE } else { members[below(&mut self.rng, members.len())] };
+        if i != NONE {
+            self.plan.world.living.prefetch(i, &self.plan.world.census.classes);
+        }
         let (pooled, bound) = (&pools.terms[term], pools.bound(class, term));
         let (pool, rule) = (&pools.pools[pooled.pool], pooled.term.rule);
         self.counts.proposed[rule] += 1;

@@ -6,6 +6,19 @@ use crate::population::people::People;
 /// No slot, no row or no group.
 pub const NONE: u32 = u32::MAX;
 
+/// Asks for an item that will soon be read, so that the wait for memory overlaps other work.
+#[inline(always)]
+pub fn prefetch<T: Copy>(items: &[T], position: u32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has the instruction, which reads nothing and cannot fault.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(items.as_ptr().wrapping_add(position as usize).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    std::hint::black_box(items.get(position as usize).copied());
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Living {
     /// Each field by slot; empty for one that nothing reads.
@@ -52,6 +65,14 @@ impl Living {
     #[inline(always)]
     pub fn get(&self, slot: u32, field: usize) -> f64 {
         self.fields[field][slot as usize]
+    }
+
+    /// Asks for all that is known of a slot.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: u32, lists: &Lists) {
+        self.kept.iter().for_each(|&field| prefetch(&self.fields[field], slot));
+        prefetch(&self.rows, slot);
+        prefetch(&lists.places, slot);
     }
 
     /// Gives a slot to the individual in `row`, who has these fields.

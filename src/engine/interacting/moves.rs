@@ -7,12 +7,13 @@
 use super::census::NOBODY;
 use super::course::Course;
 use super::flows::{Flow, Flows, MAX_CLASSES, MAX_FLOWS, Move};
+use super::living::prefetch;
 use super::plan::Plan;
 use super::world::{Scene, World};
 use crate::engine::effect::Scribe;
 use crate::engine::options::Keep;
 use crate::error::Result;
-use crate::expr::column::any;
+use crate::expr::column::{any, vectorized};
 use crate::expr::graph::{TRAITS, Var, Who};
 use crate::population::history::{Record, Trace};
 use crate::random::{below, uniform};
@@ -31,19 +32,6 @@ enum End {
     Doubt(Flow, f64),
 }
 
-/// Asks for an item that will soon be read, so that the wait for memory overlaps other work.
-#[inline(always)]
-fn prefetch(items: &[u32], position: u32) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 has the instruction, which reads nothing and cannot fault.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(items.as_ptr().wrapping_add(position as usize).cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(items.get(position as usize).copied());
-}
-
 fn reader(totals: &[f64]) -> impl Fn(Var) -> f64 + Copy {
     |var| if let Var::Total(total) = var { totals[total as usize] } else { 0.0 }
 }
@@ -54,14 +42,7 @@ impl Course<'_> {
         let few = self.plan.world.census.counts.len() <= MAX_CLASSES;
         let Some(mut flows) = self.plan.flows.take_if(|_| few) else { return Ok(None) };
         let (start, before) = (self.time, self.upkeep.left);
-        let end = flows.lay_out(self.plan).then(|| {
-            let follows = flows.linear.is_none() || self.plan.stop.is_some();
-            if follows || flows.flows.iter().any(|flow| flow.sure != 1.0) {
-                self.count_by_size::<false>(&mut flows)
-            } else {
-                self.count_by_size::<true>(&mut flows)
-            }
-        });
+        let end = flows.lay_out(self.plan).then(|| self.count_by_size(&mut flows));
         self.name_movers(&mut flows);
         // What it costs to set a stretch up, in candidates.
         let cost = 6 + flows.flows.len().pow(2) / 64;
@@ -90,20 +71,41 @@ impl Course<'_> {
         Ok(Some(!matches!(end, End::Boundary)))
     }
 
-    /// With their number known, the rates of a few flows stay in registers.
-    fn count_by_size<const PLAIN: bool>(&mut self, flows: &mut Flows) -> Result<End> {
+    /// With their number known, the rates of a few flows stay in registers; those of many fill vectors.
+    #[inline(never)]
+    fn count_by_size(&mut self, flows: &mut Flows) -> Result<End> {
+        let is_plain = !self.follows(flows) && flows.flows.iter().all(|flow| flow.sure == 1.0);
         match flows.flows.len() {
-            ..=2 => self.count_moves::<2, PLAIN>(flows),
-            3..=4 => self.count_moves::<4, PLAIN>(flows),
-            5..=8 => self.count_moves::<8, PLAIN>(flows),
-            9..=16 => self.count_moves::<16, false>(flows),
-            17..=32 => self.count_moves::<32, false>(flows),
-            _ => self.count_moves::<MAX_FLOWS, false>(flows),
+            ..=2 if is_plain => self.count_few::<2, true>(flows),
+            ..=4 if is_plain => self.count_few::<4, true>(flows),
+            ..=4 => self.count_few::<4, false>(flows),
+            5..=8 => self.count_many::<8>(flows),
+            9..=16 => self.count_many::<16>(flows),
+            17..=32 => self.count_many::<32>(flows),
+            _ => self.count_many::<MAX_FLOWS>(flows),
         }
     }
 
-    /// `PLAIN` says that there is no season and no tape to run after a move. Any call would empty those registers.
     #[inline(never)]
+    fn count_few<const N: usize, const PLAIN: bool>(&mut self, flows: &mut Flows) -> Result<End> {
+        self.count_moves::<N, PLAIN>(flows)
+    }
+
+    #[inline(never)]
+    fn count_many<const N: usize>(&mut self, flows: &mut Flows) -> Result<End> {
+        vectorized(
+            #[inline(always)]
+            || self.count_moves::<N, false>(flows),
+        )
+    }
+
+    /// Whether a tape must be run after each move.
+    fn follows(&self, flows: &Flows) -> bool {
+        flows.linear.is_none() || self.plan.stop.is_some()
+    }
+
+    /// `PLAIN` says that there is no season and no tape to run after a move. Any call would empty those registers.
+    #[inline(always)]
     fn count_moves<const N: usize, const PLAIN: bool>(&mut self, flows: &mut Flows) -> Result<End> {
         // The rate of each flow is `size * common * high`, and a move adds a row of `changes` to the first two.
         let (mut sizes, mut commons, mut highs) = ([0.0; N], [0.0; N], [0.0; N]);
@@ -125,7 +127,7 @@ impl Course<'_> {
                 row[1][k] = weight(other.target) - weight(other.class);
             }
         }
-        let (boundary, follows) = (self.boundary(), flows.linear.is_none() || self.plan.stop.is_some());
+        let (boundary, follows) = (self.boundary(), self.follows(flows));
         let mut counts = [0; MAX_CLASSES];
         counts.iter_mut().zip(&census.counts).for_each(|(own, &count)| *own = count);
         let (mut rng, mut now, mut left) = (self.rng.clone(), self.time, self.upkeep.left);

@@ -39,6 +39,8 @@ pub struct Pooled {
     pub local: Evaluator,
     bound: Evaluator,
     grouped: bool,
+    /// Whether the class of `I` settles every input of the bound.
+    settled: bool,
     pub pool: usize,
 }
 
@@ -145,11 +147,16 @@ impl Pools {
             Var::Field(_, field) => [BIRTH, ENTRY].contains(&(field as usize)),
             var => var == Var::Time,
         });
+        let is_settled = |var| match var {
+            Var::Slot(k) => (k as usize) < census.key_nodes.len(),
+            _ => matches!(var, Var::GroupTotal(_)),
+        };
         let terms = terms.into_iter().zip(&bounds).enumerate().map(|(k, (term, &bound))| Pooled {
             term,
             local: Evaluator::new(graph, &[term.local]),
             bound: Evaluator::new(graph, &[bound]),
             grouped: graph.reads(bound, reads::GROUP_TOTAL),
+            settled: graph.vars(&[bound]).into_iter().all(is_settled),
             pool: pools.partition_point(|pool| pool.terms.end <= k),
         });
         let pools = Self {
@@ -211,6 +218,11 @@ impl Pools {
             (Var::Age(Who::I), Some(birth)) => ranges.age(birth, self.window),
             _ => known(var, class, census, &self.brackets).unwrap_or_else(|| ranges.of(var, self.window)),
         };
+        let point = |var| match var {
+            Var::Slot(k) => keys[k as usize],
+            Var::GroupTotal(total) => census.total(total, class),
+            _ => f64::NAN,
+        };
         let is_continuous = |var| match var {
             Var::Field(_, field) => self.continuous[field as usize],
             _ => matches!(var, Var::Time | Var::Age(_) | Var::Total(_)),
@@ -219,9 +231,13 @@ impl Pools {
         for (pooled, bound) in
             self.terms.iter_mut().zip(bounds.iter_mut()).filter(|(pooled, _)| !grouped || pooled.grouped)
         {
-            let applies = pooled.term.nobody == (class == NOBODY);
-            let range =
-                if applies { finite_range(&mut pooled.bound, input, is_continuous) } else { Interval::point(0.0) };
+            let range = if pooled.term.nobody != (class == NOBODY) {
+                Interval::point(0.0)
+            } else if pooled.settled && pooled.bound.at(point) >= 0.0 {
+                Interval::point(pooled.bound.value(0))
+            } else {
+                finite_range(&mut pooled.bound, input, is_continuous)
+            };
             if pooled.term.solitary && (range.nan || range.lo < 0.0) {
                 self.doubtful = Some(pooled.term.rule);
             }

@@ -32,6 +32,9 @@ impl SumTree {
             self.grow(leaf as usize + 1);
         }
         let (mut node, mut sum) = (self.0.len() / 2 + leaf as usize, weight);
+        if self.0[node] == weight {
+            return;
+        }
         while node > 1 {
             self.0[node] = sum;
             sum += self.0[node ^ 1];
