@@ -8,7 +8,7 @@ use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::sync::Arc;
 
 use super::grid::Grid;
-use super::op::Op;
+use super::op::{ONSET_FLAT, ONSET_STEEPEST, Op};
 use crate::math::{self, MAX_INT};
 
 const INF: f64 = f64::INFINITY;
@@ -156,6 +156,22 @@ impl Interval {
         })
     }
 
+    fn onset(self, exponent: Self) -> Self {
+        if !(self.lo < ONSET_FLAT && self.hi > 0.0 && exponent.lo < 0.0 && exponent.hi >= ONSET_STEEPEST) {
+            return self.power(exponent);
+        }
+        let flat = |power: f64| ONSET_FLAT.powf(power) / (power + 1.0);
+        let flat = Self::of([exponent.lo.max(ONSET_STEEPEST), exponent.hi.min(0.0)].map(flat)).widened(0.0, INF);
+        if self.lo > 0.0 && exponent.lo >= ONSET_STEEPEST && exponent.hi < 0.0 {
+            return if self.hi < ONSET_FLAT {
+                flat
+            } else {
+                flat.union(Self::new(ONSET_FLAT, self.hi).power(exponent))
+            };
+        }
+        flat.union(self.power(exponent))
+    }
+
     fn floor_over(self, other: Self) -> Self {
         let quotient = self.over(other);
         if !self.is_finite() || !other.is_finite() || other.contains(0.0) || !(quotient.abs().hi < 1e15) {
@@ -249,7 +265,8 @@ impl Op {
             }
             Op::FloorDiv => a.floor_over(b),
             Op::Mod => a.modulo(b),
-            Op::Pow | Op::Onset => a.power(b),
+            Op::Pow => a.power(b),
+            Op::Onset => a.onset(b),
             Op::Lt => truth(a.lo < b.hi, a.hi >= b.lo),
             Op::Le => truth(a.lo <= b.hi, a.hi > b.lo),
             Op::Eq => truth(overlap, !same),

@@ -11,6 +11,11 @@ use super::tree::Method;
 use crate::math::{self, MAX_INT};
 use crate::random::Law;
 
+/// Between 0 and this, an [`Op::Onset`] is its own mean, which keeps its integral where floats run out.
+pub const ONSET_FLAT: f64 = 1e-280;
+/// With a lower power, so much happens in that stretch that its order would matter.
+pub const ONSET_STEEPEST: f64 = -0.99;
+
 /// An operation on up to three values. A `u32` names a [`Grid`], unless stated otherwise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
@@ -137,6 +142,9 @@ impl Op {
             Op::Div | Op::Mean => a / (b + 0.0),
             Op::FloorDiv => ((a - modulo(a, b)) / b).round(),
             Op::Mod => modulo(a, b),
+            Op::Onset if a > 0.0 && a < ONSET_FLAT && (ONSET_STEEPEST..0.0).contains(&b) => {
+                ONSET_FLAT.powf(b) / (b + 1.0)
+            }
             Op::Pow | Op::Onset => unless_nan((a + 0.0).powf(b)),
             Op::Min => unless_nan(if a < b { a } else { b }),
             Op::Max => unless_nan(if a > b { a } else { b }),

@@ -123,7 +123,7 @@ def test_deaths_follow_the_hazard(name, stop):
     deaths_follow(run.population["death"], integral, 3)
 
 
-@pytest.mark.parametrize("shape", [0.05, 0.2])
+@pytest.mark.parametrize("shape", [0.01, 0.02, 0.05, 0.2])
 def test_a_hazard_so_steep_at_birth_that_calendar_years_round_it(shape, stop):
     model = ibm.Model([ibm.death(weibull(shape, I.age))])
     death = model.simulate(cohort(40_000, 2020.3), start=2020, until=2023, seed=1, stop=stop).population["death"]

@@ -147,7 +147,7 @@ def test_watching_changes_nothing(name):
 
 
 @pytest.mark.parametrize("rate", [1e-12 * (0.99 - t), 1e-12 * ibm.sqrt(0.9 - t), 1e-12 * (0.99 - I.age)], ids=repr)
-@pytest.mark.parametrize("crowded", [crowding(1e-9 * I.age), 1e-9 * N], ids=repr)
+@pytest.mark.parametrize("crowded", [crowding(1e-9 * J.age), 1e-9 * N], ids=repr)
 def test_an_invalid_rate_is_found_in_a_crowd_without_a_candidate(rate, crowded):
     with pytest.raises(ibm.SimulationError, match='"birth"'):
         ibm.Model([ibm.birth(rate), ibm.death(crowded)]).simulate(cohort(3000), until=1, seed=7)
