@@ -59,3 +59,17 @@ def test_threads_may_share_a_model() -> None:
     with ThreadPoolExecutor(4) as pool:
         runs = list(pool.map(lambda seed: used.simulate(PEOPLE, until=30, seed=seed), range(16)))
     assert all(same(run, model().simulate(PEOPLE, until=30, seed=seed)) for seed, run in enumerate(runs))
+
+
+def test_a_side_not_taken_leaves_no_trace() -> None:
+    """The condition is true or NaN for one class, whose cells must not be cut where those of the other were."""
+
+    def fresh() -> ibm.Model:
+        young = ibm.log(I.age - 15) < ibm.where(I.g, 100, 1)
+        old_rate = ibm.minimum(0.01 * I.age, 2) * ibm.exp(-0.02 * I.age)
+        return ibm.Model([ibm.death(ibm.where(young, 0.002 * ibm.exp(0.05 * I.age), old_rate))], traits={"g": bool})
+
+    used = fresh()
+    for g in (False, True):
+        options = {"population": {"age": np.linspace(20, 80, 500), "g": [g] * 500}, "until": 30, "seed": 1}
+        assert same(used.simulate(**options), fresh().simulate(**options))

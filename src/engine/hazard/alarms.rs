@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::expr::column::Columns;
 use crate::expr::graph::{BIRTH, Var};
 use crate::expr::interval::Interval;
+use crate::expr::tape::{Step, Tape};
 use crate::random::stream;
 
 /// What the channels of one set of rates share.
@@ -38,7 +39,7 @@ struct State {
     fixed: Columns,
     time: Lanes<f64>,
     code: Lanes<u64>,
-    /// The first clock at the alarm, which is finer than the time; for a fault, the invalid value.
+    /// For a channel with clocks: the first at the alarm, which is finer than the time; or a fault's invalid value.
     clock: Lanes<f64>,
     /// For a channel without clocks: the sum of its members, or NaN if one is invalid.
     total: Lanes<f64>,
@@ -58,6 +59,15 @@ impl Alarms {
     pub fn new(channel: Channel, number: u64, code: impl Fn(usize) -> u64) -> Self {
         let codes = channel.members.iter().map(|rate| code(rate.tag)).collect();
         Self { channel, number, codes, armed: false, state: None }
+    }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let Channel { fixed, keyed, shapes, .. } = &self.channel;
+        let columns = self.state.as_ref().map_or(0, |_| size_of::<State>() + column_bytes(keyed));
+        size_of::<Self>()
+            + columns
+            + [fixed.tape(), keyed, shapes.tape()].map(|it| tape_bytes(it)).iter().sum::<usize>()
     }
 
     pub fn is_armed(&self) -> bool {
@@ -151,7 +161,7 @@ impl Alarms {
 impl State {
     #[cold]
     fn new(channel: &Channel) -> Box<Self> {
-        let (fixed, blank) = (Columns::varying(&channel.marked), Lanes::default());
+        let (fixed, blank) = (Columns::varying(&channel.keyed), Lanes::default());
         Box::new(Self { fixed, time: blank, code: Lanes::default(), clock: blank, total: blank })
     }
 
@@ -241,11 +251,11 @@ impl State {
                 search.envelope[lane] = paging.with_clock(search.envelope[lane], other(lane) - offset(lane));
             }
         }
-        for param in 0..channel.marks + channel.params - channel.discrete {
+        for param in 0..channel.tokens + channel.params - channel.discrete {
             let values = self.fixed.output(OFFSETS + channel.clocks.len() + param);
             for lane in padded(legs.len) {
                 let key = search.envelope[lane];
-                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.marks);
+                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.tokens);
             }
         }
     }
@@ -322,6 +332,16 @@ impl State {
         }
         Ok(())
     }
+}
+
+/// About how much memory a tape takes, with the registers of an evaluator.
+fn tape_bytes(tape: &Tape) -> usize {
+    tape.initial.len() * (size_of::<Step>() + 2 * size_of::<f64>() + size_of::<Interval>())
+}
+
+/// About how much memory the [`Columns`] of a tape take.
+fn column_bytes(tape: &Tape) -> usize {
+    tape.initial.len() * size_of::<Lanes<f64>>()
 }
 
 fn fields_of(legs: Legs, lane: usize) -> impl Fn(Var) -> f64 {

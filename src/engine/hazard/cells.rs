@@ -109,9 +109,10 @@ impl Probe<'_> {
                 continue;
             }
             let [a, b, _] = step.args.map(|r| ranges[r as usize]);
-            let decided = step.op == Op::Select && a.is_point();
-            for (k, &arg) in step.args.iter().enumerate() {
-                live[arg as usize] |= !decided || k == if a.lo == 0.0 { 2 } else { 1 };
+            // The evaluator skips a side by the same test, and leaves the ranges of an earlier box there.
+            let taken = if step.op == Op::Select { [true, a.hi > 0.0, a.lo <= 0.0] } else { [true; 3] };
+            for (arg, taken) in step.args.into_iter().zip(taken) {
+                live[arg as usize] |= taken;
             }
             let multiple = |unit: f64| {
                 let (first, last) = ((a.lo / unit).floor() + 1.0, (a.hi / unit).floor());

@@ -33,10 +33,10 @@ pub struct Channel {
     /// Without clocks, the value of each member. Otherwise the gate, the factor, the offset of each
     /// clock and the parameters.
     pub fixed: Evaluator,
-    /// As `fixed`, with `marks` values that settle the discrete parameters in their place: the fields that
+    /// As `fixed`, with `tokens` values that settle the discrete parameters in their place: the fields that
     /// they read, where that saves work.
-    pub marked: Arc<Tape>,
-    pub marks: usize,
+    pub keyed: Arc<Tape>,
+    pub tokens: usize,
     /// The shape of each member.
     pub shapes: Evaluator,
     pub clocks: Vec<Clock>,
@@ -195,15 +195,15 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     // An int may have a million values where the parameters have few, a risk that only a real saving is worth.
     let has_int = fields.iter().any(|&field| graph.values_of_field[field] == Some(usize::MAX));
     let by_fields = combinations(graph, &fields) <= MANY && steps > if has_int { 2 } else { 0 };
-    let marks =
+    let tokens =
         if by_fields { fields.iter().map(|&field| graph.field(Who::I, field)).collect() } else { discrete.to_vec() };
-    outputs.extend(marks.iter().chain(continuous));
+    outputs.extend(tokens.iter().chain(continuous));
     let mut channel = Channel {
         members,
         salt,
         fixed,
-        marked: Arc::new(Tape::new(graph, &outputs)),
-        marks: marks.len(),
+        keyed: Arc::new(Tape::new(graph, &outputs)),
+        tokens: tokens.len(),
         shapes,
         paging: Paging::new(&shape.clocks, span),
         clocks: shape.clocks,

@@ -53,7 +53,7 @@ impl Cell {
     }
 }
 
-/// Its cells and guides are in a [`Store`]. What every search reads comes first, to share a cache line.
+/// A bound over one page of a clock. Its cells and guides are in a [`Store`].
 #[derive(Clone, Debug)]
 #[repr(C, align(64))]
 pub struct Envelope {

@@ -91,7 +91,7 @@ impl Blend {
 }
 
 /// A set of lanes, with a bit for each.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Mask(pub u128);
 
 impl Mask {
@@ -179,12 +179,6 @@ pub struct Picks {
     len: usize,
     /// With room to write eight at once.
     lanes: [u8; LANES + 8],
-}
-
-impl Default for Picks {
-    fn default() -> Self {
-        Self::NONE
-    }
 }
 
 impl Picks {

@@ -1,8 +1,8 @@
 //! The next events of many individuals at once.
 //!
 //! Each individual has a lane, and in it an alarm for each channel: the channel's next event. Nearly every
-//! alarm is set by one draw and two look-ups in an envelope, which is done for all lanes at once and without
-//! branches. The few lanes that this does not settle are walked one by one, from the same draws.
+//! alarm is settled by its first candidate, which a [search](super::search) finds for many lanes at once. The few
+//! other lanes are walked one by one, from the same draws.
 
 use super::alarms::{Alarms, Scratch};
 use super::channel::{self, Rate, Unit};
@@ -67,9 +67,9 @@ impl Race {
         &mut self.scratch.rejected
     }
 
-    /// About how much memory its envelopes take.
+    /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
-        self.scratch.shelf.bytes()
+        size_of::<Scratch>() + self.scratch.shelf.bytes() + self.channels.iter().map(Alarms::bytes).sum::<usize>()
     }
 
     /// Sets the alarms that `legs` asks for, and finds the first of each lane.

@@ -104,25 +104,31 @@ pub struct Independent {
     harvests: Vec<Harvest>,
     /// Each entry event, and into how many pieces of time its arrivals are cut.
     entries: Vec<(usize, u64)>,
+    /// About how many arrivals they bring in all.
+    arrivals: f64,
 }
 
 impl Independent {
     pub fn new(job: &Job, effects: Vec<Effect>, observer: &Observer) -> Self {
         let span = job.span;
-        let pieces = |rate| {
+        let mut arrivals = 0.0;
+        let mut pieces = |rate| {
             let mut rate = Evaluator::new(&job.model.graph, &[rate]);
             let time = |k: u8| span.start + (f64::from(k) + 0.382) / 16.0 * (span.until - span.start);
             let total: f64 = (0..16).map(|k| rate.at(|_: Var| time(k)).max(0.0)).sum();
             let expected = total / 16.0 * (span.until - span.start);
+            arrivals += expected;
             (expected / PIECE as f64).max(expected.min(LANES as f64)).ceil().clamp(1.0, 1e14) as u64
         };
         let entries = job.model.rules.iter().enumerate().filter(|(_, rule)| rule.is_entry());
-        let entries =
-            entries.map(|(k, rule)| (k, if let When::TotalRate(rate) = rule.timing { pieces(rate) } else { 1 }));
+        let entries = entries
+            .map(|(k, rule)| (k, if let When::TotalRate(rate) = rule.timing { pieces(rate) } else { 1 }))
+            .collect();
         Self {
             workers: vec![Worker::new(job, effects, Spells::new(observer.watch.clone()))],
             harvests: Vec::new(),
-            entries: entries.collect(),
+            entries,
+            arrivals,
         }
     }
 
@@ -141,8 +147,9 @@ impl Independent {
         });
         let mut awaited = entries.iter().map(|entry| entry.1 as f64 * PIECE as f64).sum::<f64>();
         // Room for many entrants at once spares the columns their first, small homes.
-        let entrants = (1.01 * awaited) as usize;
-        if job.keep == Keep::History && entrants > WAVE[0] * BLOCK && shared.fits(entrants).is_ok() {
+        let entrants = (1.01 * self.arrivals) as usize;
+        let rows = history.people.len().saturating_add(entrants);
+        if job.keep == Keep::History && entrants > WAVE[0] * BLOCK && shared.fits(rows).is_ok() {
             history.people.reserve(entrants);
         }
         let mut survivors = history.people.like();
@@ -197,7 +204,7 @@ impl Independent {
 
     /// Leaves with the model what its next run can use.
     pub fn retire(mut self, job: &Job) {
-        timing::keep(job, self.workers.swap_remove(0).timings);
+        timing::remember(job, self.workers.swap_remove(0).timings);
     }
 
     /// Readies a worker for each thread and a harvest for each of `blocks`.
@@ -278,5 +285,18 @@ impl Independent {
             changes.iter_mut().zip(&harvest.observed).for_each(|(all, part)| all.merge(part));
         }
         Outcome { counts, times: spells.watch.times.clone(), sums: spells.accumulate(&changes), stopped: false }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Event, Model, Options, Population, Timing};
+
+    #[test]
+    fn many_small_entries_reserve_few_rows() {
+        let events = (0..40).map(|k| Event::entry(Timing::total_rate(13.0)).named(&format!("entry{k}")));
+        let options = Options::until(10.0).seed(1);
+        let run = Model::new([], events, None).unwrap().simulate(Population::new(0), &options).unwrap();
+        assert!(run.history.people.birth.capacity() < 3 * 40 * 13 * 10);
     }
 }

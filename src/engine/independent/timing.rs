@@ -4,7 +4,7 @@ use super::lives::{Block, Lives};
 use crate::engine::Job;
 use crate::engine::control::Pulse;
 use crate::engine::effect::Effect;
-use crate::engine::hazard::lanes::{Blend, Picks, padded};
+use crate::engine::hazard::lanes::{Blend, Lanes, Picks, padded};
 use crate::engine::hazard::race::{LETHAL, Legs, NO_CHANNEL, Next, Race};
 use crate::engine::hazard::{Rate, Span};
 use crate::error::Result;
@@ -57,6 +57,13 @@ impl Timing {
         Self { race: Race::new(graph, &rates, |tag| code(job, tag), job.span), dues }
     }
 
+    /// About how much memory it takes.
+    fn bytes(&self) -> usize {
+        let schedules = self.dues.iter().flat_map(|due| &due.2.schedule);
+        let registers: usize = schedules.map(|(time, _)| time.tape().initial.len()).sum();
+        self.race.bytes() + registers * size_of::<Lanes<f64>>()
+    }
+
     pub fn has_turns(&self) -> bool {
         !self.dues.is_empty()
     }
@@ -97,11 +104,11 @@ impl Timing {
 
 /// What a run leaves with its model: the timings, which depend on nothing else but the span and the labels.
 /// Planning them and building their envelopes is most of a small run.
-struct Kept(Span, Vec<u16>, Vec<Timing>);
+struct Remembered(Span, Vec<u16>, Vec<Timing>);
 
 /// The timing of individuals, then that of each entry.
 pub fn timings(job: &Job, effects: &[Effect]) -> Vec<Timing> {
-    if let Some(Kept(span, labels, timings)) = job.model.memo.take()
+    if let Some(Remembered(span, labels, timings)) = job.model.memo.take()
         && (span, &labels) == (job.span, &job.label_of)
     {
         return timings;
@@ -113,9 +120,25 @@ pub fn timings(job: &Job, effects: &[Effect]) -> Vec<Timing> {
 }
 
 /// Leaves timings for the next run of the model, if they are small.
-pub fn keep(job: &Job, timings: Vec<Timing>) {
+pub fn remember(job: &Job, timings: Vec<Timing>) {
     const MOST_BYTES: usize = 1 << 20;
-    if timings.iter().map(|timing| timing.race.bytes()).sum::<usize>() <= MOST_BYTES {
-        job.model.memo.put(Kept(job.span, job.label_of.clone(), timings));
+    if timings.iter().map(Timing::bytes).sum::<usize>() <= MOST_BYTES {
+        job.model.memo.put(Remembered(job.span, job.label_of.clone(), timings));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Event, Model, Options, Population};
+
+    #[test]
+    fn only_small_timings_are_remembered() {
+        for (entries, remembered) in [(2, true), (200, false)] {
+            let events = (0..entries).map(|k| Event::entry(crate::Timing::total_rate(1.0)).named(&format!("entry{k}")));
+            let model = Model::new([], events, None).unwrap();
+            model.simulate(Population::new(0), &Options::until(1.0)).unwrap();
+            assert_eq!(model.checked.memo.take::<Remembered>().is_some(), remembered);
+        }
     }
 }
