@@ -90,7 +90,19 @@ pub fn uniform(rng: &mut impl Rng) -> f64 {
 /// The same value as [`uniform`], for a loop that must vectorise.
 #[inline(always)]
 pub fn wide_uniform(rng: &mut Stream) -> f64 {
-    key_value(rng.next_u64()) * GRAIN
+    uniform_of(rng.next_u64())
+}
+
+/// What [`uniform`] makes of its random bits.
+#[inline(always)]
+pub fn uniform_of(bits: u64) -> f64 {
+    key_value(bits) * GRAIN
+}
+
+/// [`uniform_of`] without its last bit, which is cheaper.
+#[inline(always)]
+pub fn rough_uniform_of(bits: u64) -> f64 {
+    f64::from_bits(1f64.to_bits() | bits >> 12) - 1.0
 }
 
 /// Exponential with mean 1.
@@ -190,6 +202,7 @@ mod tests {
     fn both_forms_of_a_uniform_draw_agree() {
         for key in (0..10_000).map(|k| mix(0, k)).chain([0, 1 << 11, 1 << 43, u64::MAX]) {
             assert_eq!(key_value(key), (key >> 11) as f64);
+            assert!([0.0, GRAIN].contains(&(uniform_of(key) - rough_uniform_of(key))));
             assert_eq!(wide_uniform(&mut stream(key)), uniform(&mut stream(key)));
         }
     }

@@ -1,5 +1,7 @@
 //! The next event of one channel in every lane.
 
+use std::hint::black_box;
+
 use super::channel::{Channel, FACTOR, GATE, OFFSETS};
 use super::lanes::{Blend, LANES, Lanes, Mask, Picks, either, padded};
 use super::race::{ALL, FAULT, LETHAL, Legs, Next};
@@ -12,7 +14,7 @@ use crate::expr::column::Columns;
 use crate::expr::graph::{BIRTH, Var};
 use crate::expr::interval::Interval;
 use crate::expr::tape::{Step, Tape};
-use crate::random::stream;
+use crate::random::{stream, uniform_of};
 
 /// What the channels of one set of rates share.
 #[derive(Clone, Default)]
@@ -94,7 +96,7 @@ impl Alarms {
         }
         let (gate, factor) = (state.fixed.output(GATE), state.fixed.output(FACTOR));
         if channel.always_serves {
-            return Mask::of(legs.len, |lane| gate[lane].is_nan());
+            return if channel.gated { Mask::of(legs.len, |lane| gate[lane].is_nan()) } else { Mask(0) };
         }
         let mut unfit =
             Mask::of(legs.len, |lane| (gate[lane] != 0.0) & !channel.takes_factor(gate[lane], factor[lane]));
@@ -109,17 +111,21 @@ impl Alarms {
     pub fn set(&mut self, legs: Legs, serves: Mask, scratch: &mut Scratch, pulse: &mut Pulse) -> Result<bool> {
         let Some(state) = self.state.as_deref_mut() else { return Ok(false) };
         let (number, timed, blend) = (self.number, !self.channel.clocks.is_empty(), Blend::new());
-        let wanted = |lane: usize| (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
-        if self.armed {
-            for lane in padded(legs.len) {
-                blend.float(&mut state.time[lane], wanted(lane), f64::INFINITY);
-            }
-        } else {
+        if !self.armed {
             // While the channel is not armed, its columns do not follow the lanes.
             state.time[padded(legs.len)].fill(f64::INFINITY);
         }
         let open = if timed { &state.fixed.output(GATE)[..LANES] } else { &state.total[..] };
-        let seekers = Mask(Mask::of(legs.len, |lane| wanted(lane) & (open[lane] != 0.0)).0 & serves.0);
+        let mut seekers = Mask::of(
+            legs.len,
+            #[inline(always)]
+            |lane| {
+                let wanted = (legs.renew[lane] == ALL) | (legs.renew[lane] == number);
+                blend.float(&mut state.time[lane], wanted, f64::INFINITY);
+                wanted & (open[lane] != 0.0)
+            },
+        );
+        seekers.0 &= serves.0;
         match (seekers.is_empty(), timed) {
             (true, _) => {}
             (_, true) => state.set_timed((&mut self.channel, &self.codes, number), (legs, seekers), scratch, pulse)?,
@@ -191,7 +197,7 @@ impl State {
     fn set_steady(&mut self, channel: &Channel, codes: &[u64], (legs, seekers): (Legs, Mask), scratch: &mut Scratch) {
         let (Scratch { draws, to, .. }, salt, first, blend) = (scratch, channel.salt, codes[0], Blend::new());
         for lane in padded(legs.len) {
-            draws[lane] = wait(legs.key[lane] ^ salt);
+            draws[lane] = uniform_of(wait(legs.key[lane] ^ salt));
         }
         masses(&mut draws[padded(legs.len)], &self.total[..]);
         for lane in padded(legs.len) {
@@ -223,9 +229,10 @@ impl State {
     /// What turns the time into one of the channel's clocks.
     #[inline(always)]
     fn offsets(fixed: &Columns, channel: &Channel, clock: usize, legs: Legs) -> impl Fn(usize) -> f64 {
-        let (offsets, from_birth) = (fixed.output(OFFSETS + clock), channel.clocks[clock].from_birth);
-        let (offsets, births) = (&offsets[..LANES], &legs.fields[BIRTH]);
-        move |lane| offsets[lane] - if from_birth { births[lane] } else { 0.0 }
+        let offsets = &fixed.output(OFFSETS + clock)[..LANES];
+        // A test in the loop would become a masked load, which is slow on AMD processors.
+        let births = if channel.clocks[clock].from_birth { &legs.fields[BIRTH] } else { black_box(Lanes::ZEROS) };
+        move |lane| offsets[lane] - births[lane]
     }
 
     /// Readies the search of every lane: its stretch of the first clock, and its envelope.
@@ -238,26 +245,19 @@ impl State {
             let start = either(legs.renew[lane] == number, self.clock[lane], legs.from[lane] + offset(lane));
             (search.start[lane], search.end[lane]) = (start, to[lane] + offset(lane));
         }
-        // Inverted, because these keys are aliases of those that a walk uses.
-        if Mask::of(legs.len, |lane| !paging.is_usual(search.start[lane], factor[lane])).is_empty() {
-            search.envelope[padded(legs.len)].fill(!paging.key);
-        } else {
-            for lane in padded(legs.len) {
-                search.envelope[lane] = !paging.key(search.start[lane], factor[lane]);
-            }
-        }
+        search.start_keys(legs.len, &paging, factor);
         for other in (1..channel.clocks.len()).map(|clock| Self::offsets(&self.fixed, channel, clock, legs)) {
-            for lane in padded(legs.len) {
-                search.envelope[lane] = paging.with_clock(search.envelope[lane], other(lane) - offset(lane));
-            }
+            search.extend_keys(
+                legs.len,
+                #[inline(always)]
+                |lane| paging.clock_part(other(lane) - offset(lane)),
+            );
         }
         for param in 0..channel.tokens + channel.params - channel.discrete {
-            let values = self.fixed.output(OFFSETS + channel.clocks.len() + param);
-            for lane in padded(legs.len) {
-                let key = search.envelope[lane];
-                search.envelope[lane] = Paging::with_param(key, values[lane], param < channel.tokens);
-            }
+            let values = &self.fixed.output(OFFSETS + channel.clocks.len() + param)[..LANES];
+            search.extend_keys(legs.len, |lane| Paging::param_part(values[lane], param < channel.tokens));
         }
+        search.draw(legs, factor, (channel.salt, paging.ruler));
     }
 
     /// Sets alarms under rates that change with time.
@@ -265,32 +265,28 @@ impl State {
     fn set_timed(
         &mut self,
         (channel, codes, number): (&mut Channel, &[u64], u64),
-        (legs, seekers): (Legs, Mask),
+        (legs, mut seekers): (Legs, Mask),
         scratch: &mut Scratch,
         pulse: &mut Pulse,
     ) -> Result<()> {
         self.aim(channel, number, legs, scratch);
-        let Scratch { search, to, shelf, .. } = scratch;
-        let lanes = (legs, seekers, self.fixed.output(FACTOR));
-        let (events, doubts) = search.try_first(lanes, (channel.salt, channel.paging.ruler, codes.len()), shelf);
-        let (offset, found, first) = (Self::offsets(&self.fixed, channel, 0, legs), &search.candidates, codes[0]);
-        // An alarm at minus infinity awaits its time, which is worked out on whole vectors.
-        events.each(|k| {
-            let lane = found.lane(k);
-            (self.time[lane], self.clock[lane], self.code[lane]) = (-f64::INFINITY, found.at[k], first);
-        });
-        if codes.len() > 1 {
-            events.each(|k| self.code[found.lane(k)] = codes[found.member[k] as usize]);
-        }
-        let blend = Blend::new();
-        for lane in padded(legs.len) {
-            let time = within(self.clock[lane] - offset(lane), legs.from[lane], to[lane]);
-            let awaited = self.time[lane] == -f64::INFINITY;
-            blend.float(&mut self.time[lane], awaited, time);
-        }
-        drop(offset);
-        for k in doubts.picks().iter() {
-            self.walk((channel, codes), legs, scratch.search.candidates.lane(k), scratch, pulse)?;
+        while !seekers.is_empty() {
+            let Scratch { search, to, shelf, .. } = scratch;
+            let lanes = (legs, self.fixed.output(FACTOR));
+            let (events, doubts) = search.try_some(&mut seekers, lanes, (channel.salt, codes.len()), shelf);
+            let (offset, found, first) = (Self::offsets(&self.fixed, channel, 0, legs), &search.candidates, codes[0]);
+            events.each(|k| {
+                let (lane, at) = (found.lane(k), found.at[k]);
+                self.time[lane] = within(at - offset(lane), legs.from[lane], to[lane]);
+                (self.clock[lane], self.code[lane]) = (at, first);
+            });
+            if codes.len() > 1 {
+                events.each(|k| self.code[found.lane(k)] = codes[found.member[k] as usize]);
+            }
+            drop(offset);
+            for k in doubts.picks().iter() {
+                self.walk((channel, codes), legs, scratch.search.candidates.lane(k), scratch, pulse)?;
+            }
         }
         Ok(())
     }
@@ -313,8 +309,8 @@ impl State {
         channel.fixed.run(fields_of(legs, lane));
         others.extend((0..channel.params).map(|k| Interval::point(channel.fixed.value(OFFSETS + clocks + k))));
         let (start, factor) = (scratch.search.start[lane], self.fixed.output(FACTOR)[lane].abs());
-        if scratch.shelf.get(scratch.search.envelope[lane]).is_none() {
-            scratch.shelf.alias(scratch.search.envelope[lane], channel, others, (start, factor), pulse)?;
+        if scratch.shelf.get(scratch.search.key(lane)).is_none() {
+            scratch.shelf.alias(scratch.search.key(lane), channel, others, (start, factor), pulse)?;
         }
         let mut walk = Walk {
             others,

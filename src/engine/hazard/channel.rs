@@ -45,6 +45,8 @@ pub struct Channel {
     pub discrete: usize,
     /// Whether the factor and the offsets are constants that the channel takes.
     pub always_serves: bool,
+    /// Whether the gate is anything but a constant 1.
+    pub gated: bool,
     /// Whether the factor holds an exponential, which can underflow where the whole rate does not.
     underflows: bool,
     /// An offset beyond this would round the time away.
@@ -210,6 +212,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
         params: shape.params.len(),
         discrete: shape.discrete,
         always_serves: false,
+        gated: graph.value(first.gate) != Some(1.0),
         underflows,
         reach: 1e4 * (1.0 + span.start.abs().max(span.until.abs())),
     };

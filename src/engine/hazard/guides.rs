@@ -117,7 +117,7 @@ impl Ruler {
     const STEPS: usize = 126;
     /// The mark of whatever is off the ruler.
     const OFF: usize = Self::STEPS + 1;
-    /// A share of a step that exceeds the rounding of [`whole`].
+    /// A share of a step that exceeds the rounding of a [`Mark`].
     const HAIR: f64 = 1e-5;
 
     pub fn new((start, end): (f64, f64)) -> Self {
@@ -126,12 +126,28 @@ impl Ruler {
         Self { start, steps_per_unit: if usable { width.recip() } else { f64::NAN } }
     }
 
-    /// A mark before `from` and one after `to`, in the two low bytes of the result.
+    /// A mark before `from` and one after `to`. The second means nothing if `to` is before the ruler.
     #[inline(always)]
-    pub fn marks(&self, from: f64, to: f64) -> u64 {
-        let mark = |step: f64| whole(either((step >= 0.0) & (step < Self::OFF as f64), step, Self::OFF as f64)) as u64;
+    pub fn marks(&self, from: f64, to: f64) -> [Mark; 2] {
+        let at_most = |step: f64, most: usize| if step < most as f64 { step } else { most as f64 };
         let [from, to] = [(from - self.start) * self.steps_per_unit, (to - self.start) * self.steps_per_unit];
-        mark(from) | mark(to + (1.0 + 2.0 * Self::HAIR)) << 8
+        [
+            Mark((either(from >= 0.0, at_most(from, Self::OFF), Self::OFF as f64) + Mark::LIFT).to_bits()),
+            Mark((at_most(to, Self::STEPS) + (Mark::LIFT + 1.0 + 2.0 * Self::HAIR)).to_bits()),
+        ]
+    }
+}
+
+/// A number of steps along a [`Ruler`], lifted so that its whole part starts the high half of its bits.
+#[derive(Clone, Copy, Default)]
+pub struct Mark(u64);
+
+impl Mark {
+    const LIFT: f64 = (1 << 20) as f64;
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        (self.0 >> 32) as usize % (Ruler::OFF + 1)
     }
 }
 
@@ -158,8 +174,8 @@ impl Outline {
 
     /// At least the integral between two [`Ruler::marks`]; NaN if there may be a barrier between them.
     #[inline(always)]
-    pub fn rise(&self, marks: u64) -> f32 {
-        let (before, after) = (self.0[marks as usize % self.0.len()], self.0[(marks >> 8) as usize % self.0.len()]);
+    pub fn rise(&self, [from, to]: [Mark; 2]) -> f32 {
+        let (before, after) = (self.0[from.index()], self.0[to.index()]);
         // Four units in the last place cover the rounding to `f32`, and turn infinity into NaN.
         f32::from_bits(after.to_bits().wrapping_add(4)) - before
     }

@@ -9,6 +9,10 @@ pub use crate::expr::column::{LANES, any};
 #[repr(align(64))]
 pub struct Lanes<T>([T; LANES]);
 
+impl Lanes<f64> {
+    pub const ZEROS: &Self = &Self([0.0; LANES]);
+}
+
 impl<T: Copy> Lanes<T> {
     /// Moves the picked lanes to the front.
     #[inline(always)]
@@ -107,11 +111,13 @@ impl Mask {
 
     /// Those of the first `len` lanes that pass `test`, found without a branch on any.
     #[inline(always)]
-    pub fn of(len: usize, test: impl Fn(usize) -> bool) -> Self {
-        let (mut low, mut high, [lows, highs]) = (0, 0, &Self::BITS);
-        for lane in padded(len) {
-            let passed = u64::from(test(lane)).wrapping_neg();
-            (low, high) = (low | passed & lows[lane], high | passed & highs[lane]);
+    pub fn of(len: usize, mut test: impl FnMut(usize) -> bool) -> Self {
+        let (mut low, mut high, [bits, _]) = (0, 0, &Self::BITS);
+        for lane in 0..padded(len).end.min(64) {
+            low |= u64::from(test(lane)).wrapping_neg() & bits[lane];
+        }
+        for lane in 64..padded(len).end {
+            high |= u64::from(test(lane)).wrapping_neg() & bits[lane - 64];
         }
         Self((u128::from(high) << 64 | u128::from(low)) & !u128::MAX.unbounded_shl(len as u32))
     }

@@ -1,4 +1,6 @@
-//! A map from well-mixed keys to positions, which nearly always answers from the first slot that it tries.
+//! A map from keys to positions, which nearly always answers from the first slot that it tries.
+
+use crate::random::STEP;
 
 /// The position of a key that has none.
 const NOWHERE: usize = usize::MAX;
@@ -24,7 +26,7 @@ impl Places {
     /// The slot that holds a key, or is free for it.
     #[inline(always)]
     fn slot(&self, key: u64) -> usize {
-        let mut slot = (key ^ key >> 16) as usize & (self.slots.len() - 1);
+        let mut slot = ((key ^ key >> 32).wrapping_mul(STEP) >> 32) as usize & (self.slots.len() - 1);
         while self.slots[slot].0 != key && self.slots[slot].1 != NOWHERE {
             slot = (slot + 1) & (self.slots.len() - 1);
         }

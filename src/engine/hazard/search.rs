@@ -6,12 +6,12 @@
 use rand::Rng;
 
 use super::envelope::{Envelope, member_at};
-use super::guides::{Ruler, Store};
-use super::lanes::{LANES, Lanes, Mask, Picks, either, padded};
+use super::guides::{Mark, Ruler, Store};
+use super::lanes::{LANES, Lanes, Mask, Picks, any, either, padded};
 use super::race::Legs;
-use super::shelf::Shelf;
+use super::shelf::{Paging, Shelf};
 use super::walk::{least_mass, masses};
-use crate::random::{stream, wide_uniform};
+use crate::random::{rough_uniform_of, stream, uniform_of, wide_uniform};
 
 /// The first draw of a candidate: its level, as a share of the bound.
 #[inline(always)]
@@ -19,12 +19,12 @@ pub fn share(key: u64) -> f64 {
     wide_uniform(&mut stream(key))
 }
 
-/// The second draw of a candidate, which gives its mass.
+/// The bits of the second draw of a candidate, which gives its mass.
 #[inline(always)]
-pub fn wait(key: u64) -> f64 {
+pub fn wait(key: u64) -> u64 {
     let rng = &mut stream(key);
     rng.next_u64();
-    wide_uniform(rng)
+    rng.next_u64()
 }
 
 /// The envelope of each lane, and then of each candidate, if it has been built and covers the start.
@@ -33,15 +33,15 @@ type Envelopes<'a> = [Option<&'a Envelope>; LANES];
 /// The searches, by lane.
 #[derive(Clone, Default)]
 pub struct Search {
-    /// Where each starts and ends on the first clock, and the key of its envelope.
+    /// Where each starts and ends on the first clock.
     pub start: Lanes<f64>,
     pub end: Lanes<f64>,
-    pub envelope: Lanes<u64>,
-    wait: Lanes<f64>,
+    /// The key of each one's envelope, unless all have a `common` one.
+    envelope: Lanes<u64>,
+    common: Option<u64>,
+    wait: Lanes<u64>,
     least_mass: Lanes<f64>,
-    marks: Lanes<u64>,
-    /// At least the integral over the whole search.
-    rise: Lanes<f32>,
+    marks: [Lanes<Mark>; 2],
     pub candidates: Candidates,
 }
 
@@ -53,6 +53,7 @@ pub struct Candidates {
     start: Lanes<f64>,
     end: Lanes<f64>,
     key: Lanes<u64>,
+    wait: Lanes<u64>,
     factor: Lanes<f64>,
     mass: Lanes<f64>,
     share: Lanes<f64>,
@@ -66,74 +67,132 @@ pub struct Candidates {
 }
 
 impl Search {
-    /// Finds the candidates of the `seekers`, in a channel with this salt, ruler and number of members. Returns
-    /// those that are events, and those that only a walk can settle.
+    /// The key of a lane's envelope.
     #[inline(always)]
-    pub fn try_first(
-        &mut self,
-        (legs, seekers, factors): (Legs, Mask, &[f64]),
-        (salt, ruler, members): (u64, Ruler, usize),
-        shelf: &Shelf,
-    ) -> (Mask, Mask) {
+    pub fn key(&self, lane: usize) -> u64 {
+        self.common.unwrap_or(self.envelope[lane])
+    }
+
+    /// Starts the key of each lane's envelope. These are inverted, because they are aliases of those that a walk uses.
+    #[inline(always)]
+    pub fn start_keys(&mut self, len: usize, paging: &Paging, factors: &[f64]) {
+        let factors = &factors[..LANES];
+        let usual = Mask::of(len, |lane| !paging.is_usual(self.start[lane], factors[lane])).is_empty();
+        self.common = usual.then_some(!paging.key);
+        if !usual {
+            for lane in padded(len) {
+                self.envelope[lane] = !paging.key(self.start[lane], factors[lane]);
+            }
+        }
+    }
+
+    /// Adds a part to the key of each lane.
+    #[inline(always)]
+    pub fn extend_keys(&mut self, len: usize, part: impl Fn(usize) -> u64) {
+        if let Some(key) = self.common.take() {
+            for lane in padded(len) {
+                self.envelope[lane] = Paging::extend(key, part(lane));
+            }
+        } else {
+            for lane in padded(len) {
+                self.envelope[lane] = Paging::extend(self.envelope[lane], part(lane));
+            }
+        }
+    }
+
+    /// Draws the first wait of every lane, in a channel with this salt and ruler.
+    #[inline(always)]
+    pub fn draw(&mut self, legs: Legs, factors: &[f64], (salt, ruler): (u64, Ruler)) {
         let factors = &factors[..LANES];
         // Short loops let the processor overlap many lanes.
         for lane in padded(legs.len) {
             self.wait[lane] = wait(legs.key[lane] ^ salt);
         }
         for lane in padded(legs.len) {
-            self.least_mass[lane] = least_mass(self.wait[lane], factors[lane]);
+            self.least_mass[lane] = least_mass(rough_uniform_of(self.wait[lane]), factors[lane]);
+            [self.marks[0][lane], self.marks[1][lane]] = ruler.marks(self.start[lane], self.end[lane]);
         }
-        for lane in padded(legs.len) {
-            self.marks[lane] = ruler.marks(self.start[lane], self.end[lane]);
-        }
-        let mut envelopes = [None; LANES];
-        self.measure(legs.len, seekers, shelf, &mut envelopes);
-        let passing = Mask::of(legs.len, |lane| f64::from(self.rise[lane]) < self.least_mass[lane]);
-        self.pack(Mask(seekers.0 & !passing.0), (legs.key, factors), &mut envelopes);
-        self.candidates.place((&envelopes, &shelf.store), salt, members)
     }
 
-    /// Finds the envelope of each seeker, and its rise. Where many have one envelope, it is looked up once.
+    /// Takes some of the `seekers` and finds their candidates, in a channel with this salt and number of members.
+    /// Returns those that are events, and those that only a walk can settle.
+    ///
+    /// Where many have one envelope, it takes just those, and their envelope is looked up once.
     #[inline(always)]
-    fn measure<'a>(&mut self, len: usize, mut seekers: Mask, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
-        const MANY: usize = 16;
-        while !seekers.is_empty() {
-            let key = self.envelope[seekers.first()];
-            let alike = Mask(Mask::of(len, |lane| self.envelope[lane] == key).0 & seekers.0);
-            let Some(envelope) = shelf.get(key).filter(|_| alike.len() >= MANY.min(seekers.len())) else {
-                return self.measure_each(seekers, shelf, envelopes);
-            };
-            self.measure_alike(alike, envelope, envelopes);
-            seekers.0 &= !alike.0;
+    pub fn try_some(
+        &mut self,
+        seekers: &mut Mask,
+        (legs, factors): (Legs, &[f64]),
+        (salt, members): (u64, usize),
+        shelf: &Shelf,
+    ) -> (Mask, Mask) {
+        const MANY: usize = 24;
+        let (key, store, mut taken) = (self.key(seekers.first()), &shelf.store, *seekers);
+        if self.common.is_none() {
+            taken.0 &= Mask::of(legs.len, |lane| self.envelope[lane] == key).0;
         }
+        let shared = shelf.get(key).filter(|_| taken.len() >= MANY.min(seekers.len()));
+        let mut envelopes = [None; LANES];
+        if let Some(envelope) = shared {
+            seekers.0 &= !taken.0;
+            self.sift(&taken.picks(), |_| Some(envelope));
+        } else {
+            let lanes = std::mem::replace(seekers, Mask(0)).picks();
+            self.find_envelopes(&lanes, shelf, &mut envelopes);
+            self.sift(&lanes, |lane| envelopes[lane]);
+        }
+        if self.candidates.len == 0 {
+            return (Mask(0), Mask(0));
+        }
+        self.pack(legs.key, factors);
+        let found = &mut self.candidates;
+        found.weigh();
+        let uncovered = |envelope: &Envelope| any(&found.start[..found.len], |start| !envelope.covers(start));
+        if let Some(envelope) = shared.filter(|envelope| !uncovered(envelope)) {
+            if envelope.is_short(store) && members == 1 {
+                found.scan(envelope, store);
+            } else {
+                found.look_up(|_| Some(envelope), store);
+            }
+            envelopes[..if members > 1 { found.len } else { 0 }].fill(shared);
+        } else {
+            // No candidate's number is above its lane.
+            for k in 0..found.len.min(LANES) {
+                envelopes[k] = shared.or(envelopes[found.lane(k)]).filter(|envelope| envelope.covers(found.start[k]));
+            }
+            found.look_up(|k| envelopes[k], store);
+        }
+        found.judge((&envelopes, store), salt, members)
     }
 
     // Inlined, the loops on single lanes would run short of registers.
     #[inline(never)]
-    fn measure_alike<'a>(&mut self, seekers: Mask, envelope: &'a Envelope, envelopes: &mut Envelopes<'a>) {
-        seekers.each(|lane| {
-            (envelopes[lane], self.rise[lane]) = (Some(envelope), envelope.outline.rise(self.marks[lane]))
-        });
+    fn find_envelopes<'a>(&self, lanes: &Picks, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
+        lanes.iter().for_each(|lane| envelopes[lane] = shelf.get(self.key(lane)));
     }
 
+    /// Makes candidates of the lanes in which the outline does not rule one out.
     #[inline(never)]
-    fn measure_each<'a>(&mut self, seekers: Mask, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
-        seekers.each(|lane| envelopes[lane] = shelf.get(self.envelope[lane]));
-        seekers.each(|lane| self.rise[lane] = envelopes[lane].map_or(f32::NAN, |it| it.outline.rise(self.marks[lane])));
+    fn sift<'a>(&mut self, lanes: &Picks, envelope: impl Fn(usize) -> Option<&'a Envelope>) {
+        let mut count = 0;
+        for lane in lanes.iter() {
+            let rise =
+                envelope(lane).map_or(f32::NAN, |it| it.outline.rise([self.marks[0][lane], self.marks[1][lane]]));
+            self.candidates.lane[count % LANES] = lane as u8;
+            count += usize::from(!(f64::from(rise) < self.least_mass[lane]));
+        }
+        self.candidates.len = count;
     }
 
-    /// Makes candidates of these lanes.
+    /// Copies to each candidate what it needs from its lane.
     #[inline(never)]
-    fn pack(&mut self, lanes: Mask, (keys, factors): (&Lanes<u64>, &[f64]), envelopes: &mut Envelopes) {
-        let (packed, factors, mut count) = (&mut self.candidates, &factors[..LANES], 0);
-        lanes.each(|lane| {
-            let k = count % LANES;
+    fn pack(&mut self, keys: &Lanes<u64>, factors: &[f64]) {
+        let (packed, factors) = (&mut self.candidates, &factors[..LANES]);
+        for k in 0..packed.len.min(LANES) {
+            let lane = packed.lane(k);
             (packed.start[k], packed.end[k], packed.key[k]) = (self.start[lane], self.end[lane], keys[lane]);
-            (packed.mass[k], packed.factor[k], packed.lane[k]) = (self.wait[lane], factors[lane], lane as u8);
-            envelopes[k] = envelopes[lane].filter(|envelope| envelope.covers(self.start[lane]));
-            count += 1;
-        });
-        packed.len = count;
+            (packed.wait[k], packed.factor[k]) = (self.wait[lane], factors[lane]);
+        }
     }
 }
 
@@ -143,47 +202,31 @@ impl Candidates {
         usize::from(self.lane[k]) % LANES
     }
 
-    /// Finds where each falls, and returns the result of [`Search::try_first`].
+    /// Works out the mass of each.
     #[inline(always)]
-    fn place(&mut self, (envelopes, store): (&Envelopes, &Store), salt: u64, members: usize) -> (Mask, Mask) {
-        let len = self.len.min(LANES);
-        if len == 0 {
-            return (Mask(0), Mask(0));
+    fn weigh(&mut self) {
+        for k in padded(self.len) {
+            self.mass[k] = uniform_of(self.wait[k]);
         }
-        masses(&mut self.mass[padded(len)], &self.factor[..]);
-        let serves_all =
-            |first: &&Envelope| envelopes[..len].iter().all(|it| it.is_some_and(|it| std::ptr::eq(it, *first)));
-        if let Some(envelope) = envelopes[0].filter(|first| first.is_short(store) && members == 1).filter(serves_all) {
-            let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(len.div_ceil(16));
-            let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
-            for ((start, mass), (at, sure)) in groups.zip(results) {
-                (*at, *sure) = envelope.scan(store, start, mass);
-            }
-        } else {
-            self.look_up(envelopes, store);
-        }
-        for k in padded(len) {
-            self.at[k] = if self.at[k] > self.start[k] { self.at[k] } else { self.start[k] };
-        }
-        let inside = Mask::of(len, |k| self.at[k] < self.end[k]);
-        if members == 1 && Mask::of(len, |k| self.sure[k] < 1.0).0 & inside.0 == 0 {
-            return (inside, Mask(0));
-        }
-        for k in padded(len) {
-            self.share[k] = share(self.key[k] ^ salt);
-        }
-        if members > 1 {
-            self.choose(&inside.picks(), (envelopes, store), members);
-        }
-        let accepted = Mask::of(len, |k| self.share[k] < self.sure[k]);
-        (Mask(inside.0 & accepted.0), Mask(inside.0 & !accepted.0))
+        masses(&mut self.mass[padded(self.len)], &self.factor[..]);
     }
 
-    /// Each step of a search waits on the one before, so all take one step before any takes the next.
+    /// Finds where each falls in a short envelope.
+    #[inline(always)]
+    fn scan(&mut self, envelope: &Envelope, store: &Store) {
+        let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(self.len.div_ceil(16));
+        let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
+        for ((start, mass), (at, sure)) in groups.zip(results) {
+            (*at, *sure) = envelope.scan(store, start, mass);
+        }
+    }
+
+    /// Finds where each falls. Each step of a search waits on the one before, so all take one step before any takes
+    /// the next.
     #[inline(never)]
-    fn look_up(&mut self, envelopes: &Envelopes, store: &Store) {
-        let mut barriers = [0; LANES];
-        let all = || envelopes[..self.len].iter().enumerate();
+    fn look_up<'a>(&mut self, envelope: impl Fn(usize) -> Option<&'a Envelope>, store: &Store) {
+        let (mut barriers, len) = ([0; LANES], self.len.min(LANES));
+        let all = || (0..len).map(|k| (k, envelope(k)));
         for (k, envelope) in all() {
             self.cell[k] = envelope.map_or(0, |envelope| envelope.guess(store, self.start[k]));
         }
@@ -200,6 +243,27 @@ impl Candidates {
                 (at, cell.sure, number as u32)
             });
         }
+    }
+
+    /// The result of [`Search::try_some`], once each has its place.
+    #[inline(always)]
+    fn judge(&mut self, (envelopes, store): (&Envelopes, &Store), salt: u64, members: usize) -> (Mask, Mask) {
+        let len = self.len.min(LANES);
+        for k in padded(len) {
+            self.at[k] = if self.at[k] > self.start[k] { self.at[k] } else { self.start[k] };
+        }
+        let inside = Mask::of(len, |k| self.at[k] < self.end[k]);
+        if members == 1 && Mask::of(len, |k| self.sure[k] < 1.0).0 & inside.0 == 0 {
+            return (inside, Mask(0));
+        }
+        for k in padded(len) {
+            self.share[k] = share(self.key[k] ^ salt);
+        }
+        if members > 1 {
+            self.choose(&inside.picks(), (envelopes, store), members);
+        }
+        let accepted = Mask::of(len, |k| self.share[k] < self.sure[k]);
+        (Mask(inside.0 & accepted.0), Mask(inside.0 & !accepted.0))
     }
 
     /// Finds the member of each picked candidate, and whether that member is sure to accept it.

@@ -81,16 +81,22 @@ impl Paging {
         (x >= 0.0) & (x < self.unit) & (factor <= PLAIN_FACTOR)
     }
 
-    /// A key that also tells the bucket of another clock, which is this far `ahead` of the first.
+    /// The part of a key that tells the bucket of another clock, which is this far `ahead` of the first.
     #[inline(always)]
-    pub fn with_clock(&self, key: u64, ahead: f64) -> u64 {
-        mix(key, (ahead * self.width.recip()).floor().to_bits())
+    pub fn clock_part(&self, ahead: f64) -> u64 {
+        (ahead * self.width.recip()).floor().to_bits()
     }
 
-    /// A key that also tells a parameter, or its bucket.
+    /// The part of a key that tells a parameter, or its bucket.
     #[inline(always)]
-    pub fn with_param(key: u64, value: f64, discrete: bool) -> u64 {
-        mix(key, value.to_bits() >> if discrete { 0 } else { DROPPED_BITS })
+    pub fn param_part(value: f64, discrete: bool) -> u64 {
+        value.to_bits() >> if discrete { 0 } else { DROPPED_BITS }
+    }
+
+    /// A key with one more part. The part is left unmixed, so lanes that share the key share the work.
+    #[inline(always)]
+    pub fn extend(key: u64, part: u64) -> u64 {
+        mix(key, 0) ^ part
     }
 
     fn page(&self, x: f64, first: &Clock) -> (f64, f64) {
@@ -167,9 +173,9 @@ impl Shelf {
         if others.len() - channel.discrete > MAX_BUCKETS {
             return Ok(None);
         }
-        let key = clocks.iter().fold(paging.key(x, factor), |key, ahead| paging.with_clock(key, ahead.lo));
-        let key =
-            (0..).zip(params).fold(key, |key, (k, param)| Paging::with_param(key, param.lo, k < channel.discrete));
+        let clocks = clocks.iter().map(|ahead| paging.clock_part(ahead.lo));
+        let params = (0..).zip(params).map(|(k, param)| Paging::param_part(param.lo, k < channel.discrete));
+        let key = clocks.chain(params).fold(paging.key(x, factor), Paging::extend);
         if self.get(key).is_none() {
             self.add(key, channel, others.to_vec(), (x, factor), pulse)?;
         }
