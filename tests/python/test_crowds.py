@@ -258,3 +258,33 @@ def test_an_invalid_child_in_a_batch_is_explained():
         ibm.Model([birth, ibm.death(crowding(0.001))], traits={"x": float}).simulate(
             cohort(999, x=1.0), until=50, seed=9
         )
+
+
+def test_a_bound_follows_the_ids_of_the_newborn():
+    model = ibm.Model([ibm.birth(1 / (1 + ibm.count() / 1e12)), ibm.death(ibm.where(I.id >= 3000, 500, 0))])
+    deaths = [model.simulate(cohort(3000), until=0.01, seed=10, replicate=k).stats["accepted"][1] for k in range(200)]
+    # The children come at rate 3,000, and their own number changes at rate 1 - 500.
+    mean_is(deaths, 500 * 3000 / 499 * (0.01 + np.expm1(-4.99) / 499))
+
+
+@pytest.mark.parametrize("factor", [1, 1 + ibm.count() / 1e15])
+def test_a_life_table_that_closes_does_not_stop_the_clock(factor):
+    events = [ibm.birth(0.02 / (1 + ibm.count() / 1e6)), ibm.death(factor * ibm.step([110], [0.01, 1e9])(I.age))]
+    people = {"age": np.linspace(0, 80, 300_000)}
+    run = ibm.Model(events, age_max=120).simulate(people, start=2020, until=2021, seed=11)
+    share_is(run.population["death"][:300_000].is_not_null(), -np.expm1(-0.01))
+
+
+def test_a_rate_may_jump_to_a_vast_one_at_a_date():
+    events = [ibm.birth(0.01 / (1 + ibm.count() / 1e6)), ibm.death(ibm.step([2030], [0.01, 1e9])(t))]
+    deaths = ibm.Model(events).simulate(cohort(300_000), start=2029, until=2031, seed=12).population["death"]
+    assert deaths.null_count() == 0
+    mean_is((deaths.filter(deaths >= 2030) - 2030) * 1e9, 1)
+
+
+@pytest.mark.parametrize("size", [1000, 3000])
+def test_a_steep_function_of_the_size_wastes_few_candidates(size):
+    model = ibm.Model([ibm.birth(1), ibm.death(ibm.where(ibm.count() > size, 1e4, 0))])
+    run = model.simulate(cohort(size), until=1, seed=13)
+    near(run.stats["accepted"][0], size, size**0.5)
+    assert run.stats["proposed"].sum() < 8 * run.stats["accepted"].sum()

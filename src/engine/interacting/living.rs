@@ -1,4 +1,4 @@
-//! The living, each in a slot that stays theirs for life, and lists of slots with O(1) removal.
+//! The living, each in a slot, and lists of slots with O(1) removal.
 
 use crate::expr::graph::{BIRTH, TRAITS};
 use crate::population::people::People;

@@ -8,7 +8,7 @@ use rand::Rng;
 use super::census::{Census, NOBODY};
 use super::lease::Lease;
 use super::living::{Living, NONE};
-use super::pools::Pools;
+use super::pools::{LOOSE, Pools};
 use super::ranges::Ranges;
 use super::terms::Term;
 use super::world::{World, fill};
@@ -203,7 +203,8 @@ impl Batch {
                 }
             }
         }
-        end > 0.0 && end.is_finite() && self.lots.len() <= MAX_LOTS
+        // A steep function of a total may have a far higher bound under the lease than it has now.
+        end > 0.0 && end.is_finite() && end <= LOOSE * pools.total() && self.lots.len() <= MAX_LOTS
     }
 
     /// Draws `size` candidates after `time`.

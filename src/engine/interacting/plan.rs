@@ -17,7 +17,7 @@ use super::world::{FullSums, World};
 use crate::engine::Job;
 use crate::engine::effect::Effect;
 use crate::error::Result;
-use crate::expr::graph::{Graph, Id, Who, reads};
+use crate::expr::graph::{Graph, ID, Id, Who, reads};
 use crate::expr::tape::Evaluator;
 use crate::model::check::Rule;
 use crate::model::event::When;
@@ -130,7 +130,9 @@ impl Plan {
         let counted = world.census.goes_by_class() && !world.census.is_grouped() && !pools.has_brackets();
         let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
         let (lazy, moves) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
-        let bulk = [lazy && clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty(), lazy];
+        // Children who are entered in bulk get no clock and no schedule, and their ids widen no range.
+        let is_idle = clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty();
+        let bulk = [lazy && is_idle && !ranges.tracked.contains(&ID), lazy];
         let (batch, lease, flows) = (Batch::new(job, &mut graph, &pools, &world.census, bulk), Lease::new(), None);
         let mut plan = Self {
             modes,

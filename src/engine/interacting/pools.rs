@@ -15,6 +15,9 @@ use crate::expr::interval::Interval;
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
 
+/// A tighter bound is worth its cost where it saves this many candidates for each that it keeps.
+pub const LOOSE: f64 = 8.0;
+
 /// The bounds of a factor: its size is at most `high`, and it is at least `low`, which is 0 in doubt.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bound {
@@ -327,6 +330,17 @@ impl Pools {
             }
         }
         self.timed_locally
+    }
+
+    /// Asks for personal clocks where the candidates of a term come so fast that the one clock would barely move.
+    pub fn heed_rounding(&mut self) {
+        let step = self.window.0.next_up() - self.window.0;
+        for pool in self.pools.iter().filter(|pool| pool.weight().is_finite() && pool.weight() * step > 1e-3) {
+            let highest = |term: usize| self.bounds.iter().skip(term).step_by(self.terms.len()).map(|bound| bound.high);
+            let heaviest = pool.terms.clone().map(|term| (highest(term).fold(0.0, f64::max), self.terms[term].term));
+            let heaviest = heaviest.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(_, term)| term.solitary);
+            self.doubtful = heaviest.map(|(_, term)| term.rule).or(self.doubtful);
+        }
     }
 
     /// Renews every class, with brackets that are `roomy` or else hold one value.

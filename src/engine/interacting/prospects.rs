@@ -12,6 +12,7 @@ use super::living::{Living, NONE};
 use super::lots::{Verdict as Deed, deed};
 use super::plan::Plan;
 use super::points::Points;
+use super::pools::LOOSE;
 use super::queue::{Queue, padded};
 use super::ranges::Ranges;
 use super::world::{fill, gather};
@@ -26,7 +27,7 @@ use crate::random::{key_value, mix, stream};
 /// The most candidates that a window is expected to hold, and the most deaths at `age_max` in one.
 pub const EXPECTED: usize = 512;
 pub const AGED: usize = 64;
-/// The lanes. The chance that a window needs more is under 1e-60.
+/// The lanes. The chance that a window needs more is under 1e-45.
 pub const SIZE: usize = 1024;
 const MAX_SOURCES: usize = 8;
 
@@ -175,7 +176,8 @@ impl Prospects {
             total += source.rate(sizes[1]);
         }
         (self.used, self.births.len, self.deaths.len) = (0, 0, 0);
-        (total > 0.0 && total.is_finite()).then(|| size as f64 / total)
+        // A steep function of the size may have a far higher bound than it has now.
+        (total > 0.0 && total.is_finite() && total <= LOOSE * pools.total()).then(|| size as f64 / total)
     }
 
     /// Adds a death at `age_max`. They come before [`Prospects::draw`], in the order of time.

@@ -236,7 +236,7 @@ impl Course<'_> {
         self.take_doubt(turnover, lane, rows)
     }
 
-    /// Makes slots of the children who have been taken, with their ids, and of the holes among all.
+    /// Writes the ids of the children, and lists the slots of the dead and the unborn as free.
     fn take_stock(&mut self, ledger: &Ledger) {
         let (living, ids) = (&mut self.plan.world.living, &self.history.people.ids);
         let slots = ledger.first.0..ledger.first.0 + ledger.taken[0];

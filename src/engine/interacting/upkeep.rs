@@ -10,16 +10,17 @@ use super::course::Course;
 use super::living::NONE;
 use super::plan::Plan;
 use super::points::Points;
+use super::pools::LOOSE;
 use super::terms::Mode;
 use super::world::Scene;
 use crate::engine::options::Keep;
 use crate::engine::{Job, fault};
 use crate::error::Result;
 
-/// A bound for each individual pays where it saves this many candidates for each that it keeps.
-const LOOSE: f64 = 8.0;
 /// How many individuals are looked at to judge a bound.
 const SAMPLE: usize = 64;
+/// The most candidates between two judgements: far fewer than a clock that stands still is allowed.
+const UNJUDGED: u64 = 1 << 17;
 
 pub struct Upkeep {
     /// The candidates left before the window is renewed.
@@ -189,7 +190,7 @@ impl Course<'_> {
                 && total * (end - self.time) > 2.0 * wanted as f64
                 && end > self.time.next_up())
             {
-                return;
+                return pools.heed_rounding();
             }
             upkeep.length = (wanted as f64 / total).max(upkeep.length / 8.0);
         }
@@ -200,7 +201,8 @@ impl Course<'_> {
         for rule in 0..self.plan.modes.len() {
             let (now, living) =
                 ((self.counts.proposed[rule], self.counts.accepted[rule]), self.plan.world.living.len());
-            if self.plan.modes[rule] != Mode::Pooled || now.0 - self.upkeep.judged[rule].0 < 2048 + 4 * living as u64 {
+            let enough = (2048 + 4 * living as u64).min(UNJUDGED);
+            if self.plan.modes[rule] != Mode::Pooled || now.0 - self.upkeep.judged[rule].0 < enough {
                 continue;
             }
             let before = std::mem::replace(&mut self.upkeep.judged[rule], now);
