@@ -91,19 +91,45 @@ pub fn log_of_normal(x: f64) -> f64 {
 /// The logarithm of `normal / 2^lifted`.
 #[inline(always)]
 fn log_of_scaled(normal: f64, lifted: f64) -> f64 {
+    let (k, mantissa) = take_apart(normal);
+    let (k, f) = (k - lifted, mantissa - 1.0);
+    let s = f / (2.0 + f);
+    k * LN2_HIGH + (f - (s * (f - series_tail(s)) - k * LN2_LOW))
+}
+
+/// Turns uniform draws on `(0, 1]` into exponential ones: minus their logarithms, to within 4 ulps.
+#[inline(always)]
+pub fn to_exponentials<const N: usize>(draws: &mut [f64; N]) {
+    // Two short loops overlap their work far better than one long one.
+    let mut powers = [0.0; N];
+    for (draw, power) in draws.iter_mut().zip(&mut powers) {
+        let (k, mantissa) = take_apart(*draw);
+        (*draw, *power) = ((1.0 - mantissa) / (1.0 + mantissa), k * std::f64::consts::LN_2);
+    }
+    for (s, power) in draws.iter_mut().zip(&powers) {
+        *s = *s * (2.0 + series_tail(*s)) - power;
+    }
+}
+
+/// A positive normal number as a power of two, and a mantissa between the square roots of 1/2 and 2.
+#[inline(always)]
+fn take_apart(normal: f64) -> (f64, f64) {
     let floor = std::f64::consts::FRAC_1_SQRT_2.to_bits();
     let moved = normal.to_bits().wrapping_add(1f64.to_bits() - floor);
-    let k = f64::from_bits(ROUNDER.to_bits() | (moved >> 52)) - (ROUNDER + 1023.0) - lifted;
-    let f = f64::from_bits((moved & ((1 << 52) - 1)) + floor) - 1.0;
-    let s = f / (2.0 + f);
+    let k = f64::from_bits(ROUNDER.to_bits() | (moved >> 52)) - (ROUNDER + 1023.0);
+    (k, f64::from_bits((moved & ((1 << 52) - 1)) + floor))
+}
+
+/// `2 atanh(s) / s - 2`, for the `s` of such a mantissa.
+#[inline(always)]
+fn series_tail(s: f64) -> f64 {
     let z = s * s;
     let z2 = z * z;
-    // The polynomial that meets the rest of the series at the 7 Chebyshev nodes of the range of `z`.
+    // The polynomial that meets it at the 7 Chebyshev nodes of the range of `z`.
     let low = (0.666_666_666_666_667 + z * 0.399_999_999_998_994_44)
         + z2 * (0.285_714_286_260_032_7 + z * 0.222_222_111_302_598_78);
     let high = (0.181_828_894_556_749_47 + z * 0.153_317_106_182_107_73) + z2 * 0.146_165_854_248_886_2;
-    let tail = z * (low + (z2 * z2) * high);
-    k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW))
+    z * (low + (z2 * z2) * high)
 }
 
 /// The age at `time`, on the right side of every birthday however the subtraction rounds.
@@ -197,6 +223,18 @@ mod tests {
             assert!(close(exp(x), x.exp()), "exp({x}) = {}", exp(x));
             for y in [x, x.exp(), 1.0 + x * 1e-7] {
                 assert!(close(log(y), y.ln()), "log({y}) = {}", log(y));
+            }
+        }
+    }
+
+    #[test]
+    fn exponentials_are_within_four_ulps() {
+        for k in 0..1_000_000 {
+            let uniforms = [1.0 - f64::from(k) * 1e-6, 1.0 - f64::from(k) * f64::EPSILON, 0.999_96f64.powi(k)];
+            let mut draws = uniforms;
+            to_exponentials(&mut draws);
+            for (draw, uniform) in draws.into_iter().zip(uniforms) {
+                assert!(draw.to_bits().abs_diff(uniform.ln().abs().to_bits()) <= 4, "{draw} from {uniform}");
             }
         }
     }

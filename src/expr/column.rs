@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pulp::{Arch, Simd, WithSimd};
 
+use super::chain::{Pass, passes};
 use super::graph::Var;
 use super::op::Op;
 use super::tape::{Step, Tape};
@@ -57,8 +58,8 @@ pub struct Columns {
     fixed_inputs: Vec<(Var, u32)>,
     varying_inputs: Vec<(Var, u32)>,
     fixed_steps: Vec<Step>,
-    varying_steps: Vec<Step>,
-    /// The fixed registers that a varying step or an output reads.
+    passes: Vec<Pass>,
+    /// The fixed registers that a step among the passes, or an output, reads.
     spread: Vec<u32>,
     /// For a register on a costly side of a `Select`: the condition, and its value where that side is taken.
     guards: Vec<Option<(u32, f64)>>,
@@ -89,16 +90,17 @@ impl Columns {
             varying[step.out as usize]
         });
         let mut read = vec![false; varying.len()];
-        varying_steps
+        let passes = passes(&varying_steps, &tape.outputs, &varying);
+        passes
             .iter()
-            .flat_map(|step| &step.args)
+            .flat_map(|pass| if let Pass::Step(step) = pass { &step.args[..] } else { &[] })
             .chain(&tape.outputs)
             .for_each(|&arg| read[arg as usize] = true);
         let fixed = fixed_inputs.iter().map(|input| input.1).chain(fixed_steps.iter().map(|step| step.out));
         let spread = fixed.filter(|&register| read[register as usize]).collect();
         let registers = tape.initial.iter().map(|&x| Lanes([[x; GROUP]; LANES / GROUP])).collect();
         let (guards, tape, arch) = (guards(tape), tape.clone(), Arch::new());
-        Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, varying_steps, spread, guards, arch }
+        Self { tape, registers, fixed_inputs, varying_inputs, fixed_steps, passes, spread, guards, arch }
     }
 
     /// Columns in which every input varies.
@@ -177,10 +179,19 @@ impl WithSimd for Steps<'_> {
     /// Compiled once for each instruction set, with everything that it calls inlined.
     #[inline(always)]
     fn with_simd<S: Simd>(self, _: S) {
-        let Columns { tape, registers, varying_steps, guards, .. } = self.columns;
+        let Columns { tape, registers, passes, guards, .. } = self.columns;
         let len = self.len.next_multiple_of(GROUP).min(LANES);
-        for step in varying_steps.iter() {
+        for pass in passes.iter() {
             // Registers are numbered arguments first.
+            let step = match pass {
+                Pass::Step(step) => step,
+                Pass::Chain(chain) => {
+                    let (before, after) = registers.split_at_mut(chain.out as usize);
+                    let (fixed, values) = (|arg: u32| before[arg as usize].0[0][0], &before[chain.from as usize].0);
+                    chain.run(fixed, &values.as_flattened()[..len], after[0].0.as_flattened_mut());
+                    continue;
+                }
+            };
             let (before, after) = registers.split_at_mut(step.out as usize);
             let a = &before[step.args[0] as usize].0.as_flattened()[..len];
             let b = &before[step.args[1] as usize].0.as_flattened()[..len];

@@ -109,7 +109,12 @@ fn input(sort: Sort) -> impl Strategy<Value = Input> {
 type Program = Vec<(f64, Signature, [usize; 3])>;
 
 fn program() -> impl Strategy<Value = Program> {
-    vec((number(Float), select(signatures()), [0..6usize, 0..9usize, 0..9usize]), 1..25)
+    let any = vec((number(Float), select(signatures()), [0..6usize, 0..9usize, 0..9usize]), 1..25);
+    // Arithmetic on the last result and a constant, which columns join into chains.
+    let mut arithmetic = signatures();
+    arithmetic.retain(|signature| matches!(signature.0, Op::Neg | Op::Add | Op::Sub | Op::Mul | Op::Div));
+    let sides = select(vec![[0, 8, 0], [0, 8, 0], [8, 0, 0], [8, 0, 0], [0, 5, 0]]);
+    prop_oneof![4 => any, 1 => vec((number(Float), select(arithmetic), sides), 1..12)]
 }
 
 /// The graph of a program, and the node of each step.

@@ -4,6 +4,7 @@
 //! evaluated on points, on intervals or on columns. Nothing here recurses over a tree.
 
 pub(crate) mod build;
+mod chain;
 pub(crate) mod column;
 #[cfg(test)]
 mod conformance;

@@ -16,7 +16,7 @@ const MAX_IDLE: usize = 256;
 
 /// Freed mappings, each with its number of huge pages in the low bits of its address. The kernel takes their memory
 /// back if it needs it. They are held without a lock, which a forked child could find taken.
-static SPARE: [AtomicPtr<u8>; 32] = [const { AtomicPtr::new(null_mut()) }; 32];
+static SPARE: [AtomicPtr<u8>; 64] = [const { AtomicPtr::new(null_mut()) }; 64];
 /// The huge pages of the spares, and those by which other mappings are longer than their blocks need.
 static IDLE: AtomicUsize = AtomicUsize::new(0);
 

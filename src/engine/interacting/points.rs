@@ -34,9 +34,8 @@ impl<const N: usize> Waits<N> {
         vectorized(
             #[inline(always)]
             move || {
-                // Short loops overlap their work better than one long one.
                 drawn.iter_mut().for_each(|wait| *wait = 2.0 - f64::from_bits(1f64.to_bits() | rng.next_u64() >> 12));
-                drawn.iter_mut().for_each(|wait| *wait = math::log_of_normal(*wait).abs());
+                math::to_exponentials(drawn);
             },
         );
         self.next = 0;

@@ -8,7 +8,7 @@ use std::ops::Range;
 use rand::Rng;
 
 use super::census::ALL;
-use super::living::{Living, NONE};
+use super::living::{Living, NONE, prefetch};
 use super::lots::{Verdict as Deed, deed};
 use super::plan::Plan;
 use super::points::Points;
@@ -22,13 +22,15 @@ use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
-use crate::random::{key_value, mix, stream};
+use crate::random::{LongStream, key_value, mix, scaled};
 
 /// The most candidates that a window is expected to hold, and the most deaths at `age_max` in one.
 pub const EXPECTED: usize = 512;
 pub const AGED: usize = 64;
 /// The lanes. The chance that a window needs more is under 1e-45.
 pub const SIZE: usize = 1024;
+/// More individuals than this do not stay in the processor's cache.
+pub const UNCACHED: usize = 1 << 14;
 const MAX_SOURCES: usize = 8;
 
 /// What a candidate comes to if its individuals are alive. The lowest bit says that it needs a look.
@@ -87,14 +89,10 @@ pub struct Prospects {
     pub room: [usize; 2],
 }
 
-/// Uniform on `0..n` as [`crate::random::scaled`] is, and what is left of the bits as a uniform on `[0, 1)`.
+/// Uniform on `0..n` as [`scaled`] is, and what is left of the bits as a uniform on `0..2^53`.
 #[inline(always)]
-fn split(bits: u64, n: u32) -> (u32, f64) {
-    // In halves, because vectors multiply those.
-    let low = (bits & 0xffff_ffff) * u64::from(n);
-    let high = (bits >> 32) * u64::from(n) + (low >> 32);
-    let rest = (high << 32 | low & 0xffff_ffff) >> 12;
-    ((high >> 32) as u32, f64::from_bits(1f64.to_bits() | rest) - 1.0)
+fn split(bits: u64, n: usize) -> (u32, f64) {
+    (scaled(bits, n) as u32, (bits.wrapping_mul(n as u64) >> 11) as i64 as f64)
 }
 
 impl Source {
@@ -190,7 +188,7 @@ impl Prospects {
 
     /// Draws the candidates of a window and adds the slots of the children. Returns where the window ends
     /// after all: at the last birth that there is room for, or at the first in doubt.
-    pub fn draw(&mut self, living: &mut Living, ranges: &Ranges, (from, to): (f64, f64), rng: &mut impl Rng) -> f64 {
+    pub fn draw(&mut self, living: &mut Living, ranges: &Ranges, (from, to): (f64, f64), rng: &mut LongStream) -> f64 {
         vectorized(
             #[inline(always)]
             || {
@@ -207,7 +205,7 @@ impl Prospects {
                     let count = self.points.take(source.rate(slots), (from, to), times);
                     source.lanes = self.used..self.used + count;
                     self.used = padded(source.lanes.clone()).end;
-                    self.candidates.cast(source, slots as u32, rng.next_u64());
+                    self.candidates.cast(source, slots, rng);
                     let known = if number < bearers { len as u32 } else { NONE };
                     for first in source.lanes.clone().step_by(LANES) {
                         self.candidates.judge(source, first..source.lanes.end.min(first + LANES), living, known);
@@ -215,6 +213,10 @@ impl Prospects {
                     self.candidates.verdicts[source.lanes.end..][..8].fill(Verdict::Rejected);
                     let queue = if number < bearers { &mut self.births } else { &mut self.deaths };
                     queue.add(source.lanes.clone(), &self.candidates);
+                    for &lane in if len > UNCACHED { queue.lanes() } else { &[] } {
+                        let slots = self.candidates.slots.each_ref().map(|slots| slots[usize::from(lane) % SIZE]);
+                        slots.into_iter().for_each(|slot| prefetch(&living.rows, slot));
+                    }
                     if number + 1 == bearers {
                         to = self.house(living, ranges, len, to);
                         slots = len + self.births.len;
@@ -287,23 +289,27 @@ impl Candidates {
     /// The key of a lane's event.
     #[inline(always)]
     pub fn key(&self, lane: usize) -> u64 {
-        mix(self.key, lane as u64)
+        // Whatever draws from a key mixes it first.
+        self.key.wrapping_add(0xda94_2042_e4dd_58b5u64.wrapping_mul(lane as u64))
     }
 
     /// Draws the individuals and the level of each candidate.
     #[inline(always)]
-    fn cast(&mut self, source: &Source, slots: u32, key: u64) {
-        let (lanes, mut rng, top) = (padded(source.lanes.clone()), stream(key), source.high * source.range.hi);
+    fn cast(&mut self, source: &Source, slots: usize, stream: &mut LongStream) {
+        // A copy of the stream stays in registers.
+        let (lanes, mut rng) = (source.lanes.clone(), stream.clone());
+        let grain = source.high * source.range.hi / (1u64 << 53) as f64;
         let [own, others] = self.slots.each_mut().map(|slots| &mut slots[lanes.clone()]);
         for (slot, level) in own.iter_mut().zip(&mut self.levels[lanes.clone()]) {
             let (place, rest) = split(rng.next_u64(), slots);
-            (*slot, *level) = (place, rest * top);
+            (*slot, *level) = (place, rest * grain);
         }
         match source.others {
-            Some(_) => others.iter_mut().for_each(|slot| *slot = split(rng.next_u64(), slots).0),
+            Some(_) => others.iter_mut().for_each(|slot| *slot = scaled(rng.next_u64(), slots) as u32),
             None => others.copy_from_slice(own),
         }
         self.labels[lanes].fill(source.label);
+        *stream = rng;
     }
 
     /// Sets the verdicts. One that reads a slot from `known` on is in doubt.

@@ -6,9 +6,9 @@
 use super::agenda::What;
 use super::census::ALL;
 use super::course::Course;
-use super::living::NONE;
+use super::living::{NONE, prefetch};
 use super::plan::Plan;
-use super::prospects::{AGED, EXPECTED, Prospects, SIZE, Verdict};
+use super::prospects::{AGED, EXPECTED, Prospects, SIZE, UNCACHED, Verdict};
 use super::world::{Scene, World};
 use crate::error::Result;
 use crate::expr::column::any;
@@ -265,6 +265,10 @@ impl Course<'_> {
         let lanes =
             |kind: usize| ledger.lanes[kind][..ledger.counts[kind]].iter().map(|&lane| usize::from(lane) % SIZE);
         let rows = ledger.first.1 + ledger.counts[0];
+        for &row in if ledger.first.0 > UNCACHED { &ledger.rows[1][..ledger.counts[1]] } else { &[] } {
+            prefetch(&people.death, row);
+            prefetch(&people.cause, row);
+        }
         people.parent.extend(ledger.rows[0][..ledger.counts[0]].iter().map(|&row| people.ids.get(row as usize)));
         people.birth.extend(lanes(0).map(|lane| candidates.times[lane]));
         people.origin.extend(lanes(0).map(|lane| candidates.labels[lane]));

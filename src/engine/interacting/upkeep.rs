@@ -22,6 +22,9 @@ const SAMPLE: usize = 64;
 /// The most candidates between two judgements: far fewer than a clock that stands still is allowed.
 const UNJUDGED: u64 = 1 << 17;
 
+/// The records in a piece of the log, just under 4 MB. Pieces are never copied, and each fits where another was freed.
+const PIECE: usize = 174_000;
+
 pub struct Upkeep {
     /// The candidates left before the window is renewed.
     pub left: isize,
@@ -144,7 +147,10 @@ impl Course<'_> {
         if job.reports {
             self.control.report((self.time - job.span.start) / (job.span.until - job.span.start));
         }
-        self.check_room(living, self.log.len())?;
+        if self.log.len() > PIECE - PIECE / 20 {
+            self.history.log.push(std::mem::replace(&mut self.log, Vec::with_capacity(PIECE)));
+        }
+        self.check_room(living, self.history.log.iter().map(Vec::len).sum::<usize>() + self.log.len())?;
         if job.keep == Keep::Alive && self.history.people.len() > 2 * (living + self.awaited.len()) + 4096 {
             self.forget_the_dead();
         }
