@@ -1,21 +1,22 @@
 //! Poisson processes of rate 1, drawn ahead on columns.
 
-use rand::Rng;
+use rand::{Rng, SeedableRng};
 
+use super::queue::count_before;
 use crate::expr::column::vectorized;
 use crate::math;
-use crate::random::{Stream, stream};
+use crate::random::LongStream;
 
 /// The waits between points, handed out one at a time.
 pub struct Waits<const N: usize = 64> {
-    rng: Stream,
+    rng: LongStream,
     drawn: [f64; N],
     next: usize,
 }
 
 impl<const N: usize> Waits<N> {
     pub fn new(key: u64) -> Self {
-        Self { rng: stream(key), drawn: [0.0; N], next: N }
+        Self { rng: LongStream::seed_from_u64(key), drawn: [0.0; N], next: N }
     }
 
     #[inline(always)]
@@ -30,13 +31,13 @@ impl<const N: usize> Waits<N> {
     #[cold]
     #[inline(never)]
     fn draw(&mut self) {
-        let (mut rng, drawn) = (stream(self.rng.next_u64()), &mut self.drawn);
+        // A copy of the stream stays in registers.
+        let mut rng = self.rng.clone();
+        self.drawn.fill_with(|| 2.0 - f64::from_bits(1f64.to_bits() | rng.next_u64() >> 12));
+        self.rng = rng;
         vectorized(
             #[inline(always)]
-            move || {
-                drawn.iter_mut().for_each(|wait| *wait = 2.0 - f64::from_bits(1f64.to_bits() | rng.next_u64() >> 12));
-                math::to_exponentials(drawn);
-            },
+            || math::to_exponentials(&mut self.drawn),
         );
         self.next = 0;
     }
@@ -64,8 +65,7 @@ impl Points {
         let (mut end, gap, mut count) = (self.origin + rate * (to - from), rate.recip(), 0);
         loop {
             let (rest, last) = (&self.sums.drawn[self.sums.next..], self.sums.drawn[POINTS - 1]);
-            let inside = if last < end { rest.len() } else { rest.partition_point(|&point| point < end) };
-            let taken = inside.min(out.len() - count);
+            let taken = count_before(rest, |&point| point < end).min(out.len() - count);
             for (time, point) in out[count..].iter_mut().zip(&rest[..taken]) {
                 let exact = from + (point - self.origin) * gap;
                 *time = if exact < to { exact } else { to };

@@ -233,7 +233,7 @@ impl Prospects {
     fn house(&mut self, living: &mut Living, ranges: &Ranges, len: usize, mut to: f64) -> f64 {
         let (candidates, births) = (&mut self.candidates, &mut self.births);
         // The positions of those that need a second look: all where `I` or `J` is a child too.
-        let (mut count, mut late, mut lates) = (0, [0; SIZE], 0);
+        let (mut count, late, mut lates) = (0, &mut births.scratch, 0);
         for k in 0..births.len {
             let lane = usize::from(births.lanes[k % SIZE]) % SIZE;
             if candidates.verdicts[lane] == Verdict::Doubt {

@@ -8,6 +8,8 @@ use super::prospects::{Candidates, SIZE};
 pub struct Queue {
     pub lanes: [u16; SIZE + 8],
     pub len: usize,
+    /// Room to work in.
+    pub scratch: [u16; SIZE],
 }
 
 /// For each byte, the positions of its bits that are set.
@@ -24,7 +26,7 @@ const POSITIONS: [[u16; 8]; 256] = {
 };
 
 impl Queue {
-    pub const EMPTY: Self = Self { lanes: [0; SIZE + 8], len: 0 };
+    pub const EMPTY: Self = Self { lanes: [0; SIZE + 8], len: 0, scratch: [0; SIZE] };
 
     #[inline(always)]
     pub fn lanes(&self) -> &[u16] {
@@ -42,15 +44,14 @@ impl Queue {
             len += bits.count_ones() as usize;
         }
         self.len = len;
-        if before > 0 {
-            merge(&mut self.lanes[..len], before, times);
+        if before > 0 && len > before {
+            merge(&mut self.lanes[..len], before, times, &mut self.scratch);
         }
     }
 }
 
 /// Merges the two sorted runs that meet at `middle`.
-fn merge(lanes: &mut [u16], mut middle: usize, times: &[f64; SIZE]) {
-    let mut added = [0; SIZE];
+fn merge(lanes: &mut [u16], mut middle: usize, times: &[f64; SIZE], added: &mut [u16; SIZE]) {
     added[..lanes.len() - middle].copy_from_slice(&lanes[middle..]);
     for (rank, &lane) in added[..lanes.len() - middle].iter().enumerate().rev() {
         while middle > 0 && times[usize::from(lanes[middle - 1]) % SIZE] > times[usize::from(lane) % SIZE] {
@@ -58,6 +59,12 @@ fn merge(lanes: &mut [u16], mut middle: usize, times: &[f64; SIZE]) {
         }
         lanes[middle + rank] = lane;
     }
+}
+
+/// As `partition_point`, where most often all are `before`.
+#[inline(always)]
+pub fn count_before<T>(sorted: &[T], before: impl Fn(&T) -> bool) -> usize {
+    if sorted.last().is_none_or(&before) { sorted.len() } else { sorted.partition_point(before) }
 }
 
 /// Whole vectors.

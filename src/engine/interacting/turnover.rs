@@ -9,6 +9,7 @@ use super::course::Course;
 use super::living::{NONE, prefetch};
 use super::plan::Plan;
 use super::prospects::{AGED, EXPECTED, Prospects, SIZE, UNCACHED, Verdict};
+use super::queue::count_before;
 use super::world::{Scene, World};
 use crate::error::Result;
 use crate::expr::column::any;
@@ -114,8 +115,7 @@ impl Turnover {
     #[inline(never)]
     fn take(&mut self, world: &mut World, time: f64) -> Option<f64> {
         let Prospects { candidates, deaths, room, .. } = &*self.prospects;
-        let (end, room) =
-            (deaths.lanes().partition_point(|&lane| candidates.times[usize::from(lane)] <= time), room[1]);
+        let (end, room) = (count_before(deaths.lanes(), |&lane| candidates.times[usize::from(lane)] <= time), room[1]);
         loop {
             let (Prospects { candidates, deaths, .. }, ledger) = (&mut *self.prospects, &mut self.ledger);
             let (rows, (mut taken, mut count)) = (&mut world.living.rows[..], (ledger.taken[1], ledger.counts[1]));
@@ -219,7 +219,7 @@ impl Course<'_> {
         }
         let mut taken = 0;
         for source in &turnover.prospects.sources {
-            let proposed = candidates.times[source.lanes.clone()].partition_point(|&time| time <= self.time);
+            let proposed = count_before(&candidates.times[source.lanes.clone()], |&time| time <= self.time);
             let done = candidates.verdicts[source.lanes.clone()].iter().map(|&verdict| verdict == Verdict::Done);
             self.counts.proposed[source.rule] += proposed as u64;
             self.counts.accepted[source.rule] += u64::from(done.map(u16::from).sum::<u16>());
