@@ -160,8 +160,8 @@ pub struct Room {
 }
 
 impl Room {
-    /// Asking the system is slow beside a small run, and this much always fits.
-    const SURELY: u64 = 8 << 20;
+    /// Asking the system takes as long as 10,000 lives, and this much always fits.
+    const SURELY: u64 = 32 << 20;
 
     /// `row_bytes` is doubled, for growing vectors and for frames.
     pub fn new(max_population: Option<usize>, row_bytes: usize) -> Self {
@@ -183,7 +183,7 @@ impl Room {
     pub fn check_memory(&self, rows: usize, records: usize) -> Result<()> {
         let needed = (rows as u64).saturating_mul(self.row_bytes).saturating_add(records as u64 * 48);
         let budget = || *self.bytes.get_or_init(|| crate::memory::available() / 3 * 2 / self.shares);
-        if needed > Self::SURELY && (needed > budget() || rows >= u32::MAX as usize / 2) {
+        if needed.saturating_mul(self.shares.min(4)) > Self::SURELY && (needed > budget() || rows >= u32::MAX as usize / 2) {
             bail!(
                 Limit,
                 "{rows} rows and {records} logged events are more than fits in the {} MB that are free, the default \

@@ -257,7 +257,7 @@ impl State {
             let values = &self.fixed.output(OFFSETS + channel.clocks.len() + param)[..LANES];
             search.extend_keys(legs.len, |lane| Paging::param_part(values[lane], param < channel.tokens));
         }
-        search.draw(legs, factor, (channel.salt, paging.ruler));
+        search.draw(legs, (channel.salt, paging.ruler));
     }
 
     /// Sets alarms under rates that change with time.

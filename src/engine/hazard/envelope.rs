@@ -322,8 +322,8 @@ mod tests {
                 let plain = first + cells[first..].iter().position(|cell| target < cell.after).unwrap();
                 let (at, k, cell) = envelope.advance(store, x, mass);
                 prop_assert_eq!(k, plain);
-                let rise = envelope.outline.rise(Ruler::new((0.0, 128.0)).marks(x, x + length));
-                let passes = f64::from(rise) < mass;
+                let [before, after] = Ruler::new((0.0, 128.0)).marks(x, x + length).map(|it| envelope.outline.height(it));
+                let passes = f64::from(Outline::rise(before, after)) < mass;
                 prop_assert!(!passes || at >= x + length);
                 prop_assert!(!envelope.is_short(store) || envelope.scan(store, &[x], &[mass]) == ([at], [cell.sure]));
             }

@@ -172,10 +172,14 @@ impl Outline {
         }))
     }
 
-    /// At least the integral between two [`Ruler::marks`]; NaN if there may be a barrier between them.
     #[inline(always)]
-    pub fn rise(&self, [from, to]: [Mark; 2]) -> f32 {
-        let (before, after) = (self.0[from.index()], self.0[to.index()]);
+    pub fn height(&self, mark: Mark) -> f32 {
+        self.0[mark.index()]
+    }
+
+    /// At least the integral between the heights at two [`Ruler::marks`]; NaN if there may be a barrier between them.
+    #[inline(always)]
+    pub fn rise(before: f32, after: f32) -> f32 {
         // Four units in the last place cover the rounding to `f32`, and turn infinity into NaN.
         f32::from_bits(after.to_bits().wrapping_add(4)) - before
     }

@@ -187,6 +187,12 @@ pub struct Picks {
     lanes: [u8; LANES + 8],
 }
 
+impl Default for Picks {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
 impl Picks {
     pub const NONE: Self = Self { len: 0, lanes: [0; LANES + 8] };
 

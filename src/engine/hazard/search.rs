@@ -6,11 +6,11 @@
 use rand::Rng;
 
 use super::envelope::{Envelope, member_at};
-use super::guides::{Mark, Ruler, Store};
+use super::guides::{Mark, Outline, Ruler, Store};
 use super::lanes::{LANES, Lanes, Mask, Picks, any, either, padded};
 use super::race::Legs;
 use super::shelf::{Paging, Shelf};
-use super::walk::{least_mass, masses};
+use super::walk::{least_wait, masses};
 use crate::random::{rough_uniform_of, stream, uniform_of, wide_uniform};
 
 /// The first draw of a candidate: its level, as a share of the bound.
@@ -40,16 +40,17 @@ pub struct Search {
     envelope: Lanes<u64>,
     common: Option<u64>,
     wait: Lanes<u64>,
-    least_mass: Lanes<f64>,
+    least_wait: Lanes<f64>,
     marks: [Lanes<Mark>; 2],
+    /// The outline at each mark.
+    heights: [Lanes<f32>; 2],
     pub candidates: Candidates,
 }
 
 /// The candidates that may fall before the end of their search.
 #[derive(Clone, Default)]
 pub struct Candidates {
-    len: usize,
-    lane: Lanes<u8>,
+    lanes: Picks,
     start: Lanes<f64>,
     end: Lanes<f64>,
     key: Lanes<u64>,
@@ -102,14 +103,13 @@ impl Search {
 
     /// Draws the first wait of every lane, in a channel with this salt and ruler.
     #[inline(always)]
-    pub fn draw(&mut self, legs: Legs, factors: &[f64], (salt, ruler): (u64, Ruler)) {
-        let factors = &factors[..LANES];
+    pub fn draw(&mut self, legs: Legs, (salt, ruler): (u64, Ruler)) {
         // Short loops let the processor overlap many lanes.
         for lane in padded(legs.len) {
             self.wait[lane] = wait(legs.key[lane] ^ salt);
         }
         for lane in padded(legs.len) {
-            self.least_mass[lane] = least_mass(rough_uniform_of(self.wait[lane]), factors[lane]);
+            self.least_wait[lane] = least_wait(rough_uniform_of(self.wait[lane]));
             [self.marks[0][lane], self.marks[1][lane]] = ruler.marks(self.start[lane], self.end[lane]);
         }
     }
@@ -134,30 +134,31 @@ impl Search {
         let shared = shelf.get(key).filter(|_| taken.len() >= MANY.min(seekers.len()));
         let mut envelopes = [None; LANES];
         if let Some(envelope) = shared {
-            seekers.0 &= !taken.0;
-            self.sift(&taken.picks(), |_| Some(envelope));
+            self.measure(&envelope.outline, taken, legs.len);
         } else {
-            let lanes = std::mem::replace(seekers, Mask(0)).picks();
-            self.find_envelopes(&lanes, shelf, &mut envelopes);
-            self.sift(&lanes, |lane| envelopes[lane]);
+            taken = *seekers;
+            self.find_envelopes(&taken.picks(), shelf, &mut envelopes);
         }
-        if self.candidates.len == 0 {
+        seekers.0 &= !taken.0;
+        taken.0 &= self.sift(legs.len, factors).0;
+        if taken.is_empty() {
             return (Mask(0), Mask(0));
         }
+        self.candidates.lanes = taken.picks();
         self.pack(legs.key, factors);
         let found = &mut self.candidates;
         found.weigh();
-        let uncovered = |envelope: &Envelope| any(&found.start[..found.len], |start| !envelope.covers(start));
+        let uncovered = |envelope: &Envelope| any(&found.start[..found.lanes.len()], |start| !envelope.covers(start));
         if let Some(envelope) = shared.filter(|envelope| !uncovered(envelope)) {
             if envelope.is_short(store) && members == 1 {
                 found.scan(envelope, store);
             } else {
                 found.look_up(|_| Some(envelope), store);
             }
-            envelopes[..if members > 1 { found.len } else { 0 }].fill(shared);
+            envelopes[..if members > 1 { found.lanes.len() } else { 0 }].fill(shared);
         } else {
             // No candidate's number is above its lane.
-            for k in 0..found.len.min(LANES) {
+            for k in 0..found.lanes.len() {
                 envelopes[k] = shared.or(envelopes[found.lane(k)]).filter(|envelope| envelope.covers(found.start[k]));
             }
             found.look_up(|k| envelopes[k], store);
@@ -165,30 +166,42 @@ impl Search {
         found.judge((&envelopes, store), salt, members)
     }
 
-    // Inlined, the loops on single lanes would run short of registers.
+    /// Reads one outline for these lanes, of the first `len`. Inlined, the loops on single lanes would run short of
+    /// registers.
     #[inline(never)]
-    fn find_envelopes<'a>(&self, lanes: &Picks, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
-        lanes.iter().for_each(|lane| envelopes[lane] = shelf.get(self.key(lane)));
+    fn measure(&mut self, outline: &Outline, lanes: Mask, len: usize) {
+        let mut read = |lane: usize| {
+            self.heights[0][lane] = outline.height(self.marks[0][lane]);
+            self.heights[1][lane] = outline.height(self.marks[1][lane]);
+        };
+        if 3 * lanes.len() > 2 * len { padded(len).for_each(read) } else { lanes.each(&mut read) }
     }
 
-    /// Makes candidates of the lanes in which the outline does not rule one out.
+    /// Finds the envelope of each of these lanes, and reads its outline.
     #[inline(never)]
-    fn sift<'a>(&mut self, lanes: &Picks, envelope: impl Fn(usize) -> Option<&'a Envelope>) {
-        let mut count = 0;
+    fn find_envelopes<'a>(&mut self, lanes: &Picks, shelf: &'a Shelf, envelopes: &mut Envelopes<'a>) {
+        lanes.iter().for_each(|lane| envelopes[lane] = shelf.get(self.key(lane)));
         for lane in lanes.iter() {
-            let rise =
-                envelope(lane).map_or(f32::NAN, |it| it.outline.rise([self.marks[0][lane], self.marks[1][lane]]));
-            self.candidates.lane[count % LANES] = lane as u8;
-            count += usize::from(!(f64::from(rise) < self.least_mass[lane]));
+            let height = |mark| envelopes[lane].map_or(f32::NAN, |envelope| envelope.outline.height(mark));
+            (self.heights[0][lane], self.heights[1][lane]) = (height(self.marks[0][lane]), height(self.marks[1][lane]));
         }
-        self.candidates.len = count;
+    }
+
+    /// The lanes in which the outline does not rule a candidate out.
+    #[inline(always)]
+    fn sift(&self, len: usize, factors: &[f64]) -> Mask {
+        let factors = &factors[..LANES];
+        Mask::of(len, |lane| {
+            let rise = Outline::rise(self.heights[0][lane], self.heights[1][lane]);
+            !(f64::from(rise) * factors[lane].abs() < self.least_wait[lane])
+        })
     }
 
     /// Copies to each candidate what it needs from its lane.
     #[inline(never)]
     fn pack(&mut self, keys: &Lanes<u64>, factors: &[f64]) {
         let (packed, factors) = (&mut self.candidates, &factors[..LANES]);
-        for k in 0..packed.len.min(LANES) {
+        for k in 0..packed.lanes.len() {
             let lane = packed.lane(k);
             (packed.start[k], packed.end[k], packed.key[k]) = (self.start[lane], self.end[lane], keys[lane]);
             (packed.wait[k], packed.factor[k]) = (self.wait[lane], factors[lane]);
@@ -199,22 +212,22 @@ impl Search {
 impl Candidates {
     #[inline(always)]
     pub fn lane(&self, k: usize) -> usize {
-        usize::from(self.lane[k]) % LANES
+        self.lanes.get(k)
     }
 
     /// Works out the mass of each.
     #[inline(always)]
     fn weigh(&mut self) {
-        for k in padded(self.len) {
+        for k in padded(self.lanes.len()) {
             self.mass[k] = uniform_of(self.wait[k]);
         }
-        masses(&mut self.mass[padded(self.len)], &self.factor[..]);
+        masses(&mut self.mass[padded(self.lanes.len())], &self.factor[..]);
     }
 
     /// Finds where each falls in a short envelope.
     #[inline(always)]
     fn scan(&mut self, envelope: &Envelope, store: &Store) {
-        let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(self.len.div_ceil(16));
+        let groups = self.start.as_chunks().0.iter().zip(self.mass.as_chunks().0).take(self.lanes.len().div_ceil(16));
         let results = self.at.as_chunks_mut::<16>().0.iter_mut().zip(self.sure.as_chunks_mut().0);
         for ((start, mass), (at, sure)) in groups.zip(results) {
             (*at, *sure) = envelope.scan(store, start, mass);
@@ -225,7 +238,7 @@ impl Candidates {
     /// the next.
     #[inline(never)]
     fn look_up<'a>(&mut self, envelope: impl Fn(usize) -> Option<&'a Envelope>, store: &Store) {
-        let (mut barriers, len) = ([0; LANES], self.len.min(LANES));
+        let (mut barriers, len) = ([0; LANES], self.lanes.len());
         let all = || (0..len).map(|k| (k, envelope(k)));
         for (k, envelope) in all() {
             self.cell[k] = envelope.map_or(0, |envelope| envelope.guess(store, self.start[k]));
@@ -248,7 +261,7 @@ impl Candidates {
     /// The result of [`Search::try_some`], once each has its place.
     #[inline(always)]
     fn judge(&mut self, (envelopes, store): (&Envelopes, &Store), salt: u64, members: usize) -> (Mask, Mask) {
-        let len = self.len.min(LANES);
+        let len = self.lanes.len();
         for k in padded(len) {
             self.at[k] = if self.at[k] > self.start[k] { self.at[k] } else { self.start[k] };
         }

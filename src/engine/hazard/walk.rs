@@ -35,10 +35,10 @@ pub fn masses(draws: &mut [f64], factors: &[f64]) {
     }
 }
 
-/// A little less than [`mass`], and cheaper: the first terms of the logarithm's series.
+/// A little less than [`mass`] times the factor, and cheaper: the first terms of the logarithm's series.
 #[inline(always)]
-pub fn least_mass(uniform: f64, factor: f64) -> f64 {
-    uniform * (0.999 + uniform * (0.5 + uniform * (1.0 / 3.0))) / factor.abs()
+pub fn least_wait(uniform: f64) -> f64 {
+    uniform * (0.999 + uniform * (0.5 + uniform * (1.0 / 3.0)))
 }
 
 /// One search, in terms of the first clock.
