@@ -131,6 +131,20 @@ def strains(count: int, size: int = SIZE // 4) -> Case:
     return Case(ibm.Model(events, traits={"strain": int}), pl.DataFrame({"strain": strain}), 100)
 
 
+def age_groups(count: int, size: int = SIZE // 4) -> Case:
+    """An epidemic with a matrix of contacts between age groups."""
+    labels, gaps = [f"group{k}" for k in range(count)], np.abs(np.subtract.outer(range(count), range(count)))
+    contacts = 1 / (1 + gaps)
+    contacts = ibm.array(contacts * (0.3 * count / size / contacts.sum(axis=1).mean()))
+    pressure = ibm.sum(ibm.where(J.state == "I", contacts[I.group, J.group], 0))
+    events = [
+        ibm.swap(pressure, where=I.state == "S", set={"state": "I"}, name="infection"),
+        ibm.swap(0.1, where=I.state == "I", set={"state": "R"}, name="recovery"),
+    ]
+    start = patches(count, size).population.select("state", group=pl.Series(labels).gather(np.arange(size) % count))
+    return Case(ibm.Model(events, traits={"state": ["S", "I", "R"], "group": labels}), start, 100)
+
+
 def sir(contact: Any = 0.3) -> Case:
     return Case(*epidemic(SIZE, contact), 100)
 

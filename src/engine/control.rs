@@ -183,7 +183,9 @@ impl Room {
     pub fn check_memory(&self, rows: usize, records: usize) -> Result<()> {
         let needed = (rows as u64).saturating_mul(self.row_bytes).saturating_add(records as u64 * 48);
         let budget = || *self.bytes.get_or_init(|| crate::memory::available() / 3 * 2 / self.shares);
-        if needed.saturating_mul(self.shares.min(4)) > Self::SURELY && (needed > budget() || rows >= u32::MAX as usize / 2) {
+        if needed.saturating_mul(self.shares.min(4)) > Self::SURELY
+            && (needed > budget() || rows >= u32::MAX as usize / 2)
+        {
             bail!(
                 Limit,
                 "{rows} rows and {records} logged events are more than fits in the {} MB that are free, the default \

@@ -202,7 +202,7 @@ def test_a_move_may_take_the_last_to_come():
     assert stats.kstest((spells["stop"] - spells["start"]).filter(spells["start"] < 2950), "expon").pvalue > LEVEL
 
 
-@pytest.mark.parametrize("strains", [5, 12, 25])
+@pytest.mark.parametrize("strains", [5, 12, 25, 40])
 def test_many_flows_each_have_their_share(strains):
     """Each strain has one carrier, who never changes, so all rates are known."""
     catch = [

@@ -13,7 +13,7 @@ use super::census::NOBODY;
 use super::course::Course;
 use super::lease::MARKS;
 use super::living::NONE;
-use super::lots::{Batch, MAX_LOTS, SIZE, Verdict};
+use super::lots::{Batch, SIZE, Verdict};
 use super::plan::Plan;
 use super::world::{Scene, World};
 use crate::error::Result;
@@ -56,10 +56,10 @@ fn members(plan: &Plan, class: u32, roster: Option<usize>) -> [&[u32]; 2] {
 impl Course<'_> {
     /// Takes a batch of candidates, as [`Course::advance`] does one; none if that would not pay now.
     pub fn run_batch(&mut self) -> Result<Option<bool>> {
+        let pays = self.plan.may_batch();
         let Plan { world, pools, ranges, lease, batch, lazy, .. } = &mut *self.plan;
         let living = world.living.len();
         let size = (5 * living.isqrt()).min(living / 6).clamp(32, SIZE) / 8 * 8;
-        let pays = batch.as_ref().is_some_and(|batch| living >= batch.fewest) && world.census.counts.len() <= MAX_LOTS;
         let lay_out = |batch: &mut Box<Batch>| {
             lease.renew(&world.census, size, living);
             batch.lay_out(pools, lease)

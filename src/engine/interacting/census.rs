@@ -3,9 +3,8 @@
 //! A class is one value of the keys: the discrete traits that bounds and totals read, and the keys of
 //! groups. Class 0 holds the one nobody to whom total rates happen.
 
-use rustc_hash::FxHashMap;
-
 use super::living::{Lists, Living, NONE};
+use super::numbering::Numbering;
 use super::sums::{Catalogue, Tallied};
 use crate::expr::graph::{Graph, Id, Node, ONE, Var, Who, reads};
 use crate::expr::interval::Interval;
@@ -15,21 +14,6 @@ use crate::math::Tally;
 pub const NOBODY: u32 = 0;
 /// The one group of what is not grouped, and the one class where there are no keys.
 pub const ALL: u32 = 1;
-
-/// Numbers distinct keys from 1.
-#[derive(Clone, Debug, Default)]
-struct Numbering(FxHashMap<Box<[u64]>, u32>);
-
-impl Numbering {
-    #[inline]
-    fn number(&mut self, key: &[u64]) -> u32 {
-        self.0.get(key).copied().unwrap_or_else(|| {
-            let number = self.0.len() as u32 + 1;
-            self.0.insert(key.into(), number);
-            number
-        })
-    }
-}
 
 #[derive(Clone, Debug)]
 struct Total {
@@ -164,7 +148,7 @@ impl Census {
 
     /// Forgets everyone and every class.
     pub fn clear(&mut self, slots: usize) {
-        self.numbers.0.clear();
+        self.numbers.clear();
         self.table.fill(NOBODY);
         self.changed = true;
         (self.values, self.counts) = (vec![0.0; self.key_nodes.len()], vec![1]);
@@ -231,6 +215,15 @@ impl Census {
         class
     }
 
+    /// The class with the keys of `class`, but for these positions and values. It is added if it is new.
+    pub fn class_with(&mut self, class: u32, changes: impl Iterator<Item = (usize, f64)>) -> u32 {
+        let width = self.key_nodes.len();
+        self.key.clear();
+        self.key.extend(self.values[class as usize * width..][..width].iter().map(|key| key.to_bits()));
+        changes.for_each(|(key, value)| self.key[key] = (value + 0.0).to_bits());
+        self.class_of_key()
+    }
+
     #[inline]
     fn class_of_key(&mut self) -> u32 {
         let class = self.numbers.number(&self.key);
@@ -250,7 +243,7 @@ impl Census {
                 self.key.extend(groups.keys.iter().map(|pair| keys[pair[side]].to_bits()));
                 groups.numbers.number(&self.key)
             });
-            groups.readers.resize_with(groups.numbers.0.len() + 1, Vec::new);
+            groups.readers.resize_with(groups.numbers.len() + 1, Vec::new);
             groups.readers[pair[1] as usize].push(class);
             groups.of_class.push(pair);
         }
@@ -328,7 +321,7 @@ impl Census {
 
     /// Classifies and enrolls the individuals in these slots.
     pub fn enroll_all(&mut self, living: &Living, slots: std::ops::Range<u32>) {
-        let at_once = self.goes_by_class() && !self.is_grouped() && self.counts.len() < 4096;
+        let at_once = self.goes_by_class() && self.counts.len() < 4096;
         for slot in slots {
             let class = self.classify(living, slot);
             if at_once { self.list(living, slot, class) } else { self.enroll(living, slot, class) }

@@ -1,9 +1,9 @@
-//! Compartments: the flows between a few classes, and those of them that are moves.
+//! Compartments: the flows between classes, and those of them that are moves.
 //!
 //! An event that only sets keys of a class to constants, at a rate that is the same throughout the
 //! class, is a move: only the sizes of the classes need to follow it at once.
 
-use super::census::NOBODY;
+use super::census::{Census, NOBODY};
 use super::plan::Plan;
 use super::points::Waits;
 use super::sums::Catalogue;
@@ -82,6 +82,8 @@ pub type Setting = (usize, usize, f64);
 pub struct Flows {
     /// For each rule that can be a move, what it sets.
     pub settings: Vec<Option<Vec<Setting>>>,
+    /// Each field that a move sets, and its position among the keys.
+    pub set: Vec<(usize, usize)>,
     /// By class and rule, where a move has been seen to lead.
     targets: Vec<u32>,
     /// If every common factor is so: the part of each that no move changes, and the one total by which that is multiplied.
@@ -127,8 +129,13 @@ impl Flows {
     /// None where no rule can be a move.
     pub fn new(model: &Checked, plan: &mut Plan, catalogue: &Catalogue) -> Option<Box<Self>> {
         let (graph, keys) = (&mut plan.graph, &plan.world.census.key_nodes);
-        let gates: Vec<Id> = catalogue.rosters.iter().map(|roster| roster.weight).collect();
-        let followed = [&graph.fields(&gates, Who::I)[..], &plan.ranges.tracked].concat();
+        // A move leaves the rosters as they are, and every key that is more than a trait.
+        let groupings = catalogue.rosters.iter().filter_map(|roster| roster.grouping);
+        let places = groupings.flat_map(|grouping| &catalogue.groupings[grouping]).map(|pair| pair[0]);
+        let formulas = keys.iter().copied().filter(|&key| graph.as_var(key).is_none());
+        let fixed: Vec<Id> =
+            catalogue.rosters.iter().map(|roster| roster.weight).chain(places).chain(formulas).collect();
+        let followed = [&graph.fields(&fixed, Who::I)[..], &plan.ranges.tracked].concat();
         let settings = |rule: &Rule| {
             let settings = rule.updates.iter().map(|update| {
                 let field = TRAITS + update.index;
@@ -139,7 +146,10 @@ impl Flows {
             settings.collect::<Option<Vec<_>>>().filter(|_| sets_constants(graph, rule))
         };
         let settings: Vec<_> = model.rules.iter().map(settings).collect();
-        let set: Vec<usize> = settings.iter().flatten().flatten().map(|setting| TRAITS + setting.0).collect();
+        let mut set: Vec<_> =
+            settings.iter().flatten().flatten().map(|setting| (TRAITS + setting.0, setting.1)).collect();
+        set.sort_unstable();
+        set.dedup();
         if set.is_empty() {
             return None;
         }
@@ -148,7 +158,8 @@ impl Flows {
         let split = plan.pools.pools.iter().map(|pool| {
             let mut fixed = factor::factors(graph, &Apart, plan.pools.terms[pool.terms.start].term.common);
             let weights = |id| graph.vars(&[id]).into_iter().filter_map(weight).collect::<Vec<_>>();
-            let moving = fixed.take(|id| graph.fields(&weights(id), Who::I).iter().any(|field| set.contains(field)));
+            let is_set = |&field: &usize| set.iter().any(|set| set.0 == field);
+            let moving = fixed.take(|id| graph.fields(&weights(id), Who::I).iter().any(is_set));
             let total = match (
                 &moving.gates[..],
                 moving.factors.iter().map(|&id| graph.as_var(id)).collect::<Vec<_>>().as_slice(),
@@ -164,6 +175,7 @@ impl Flows {
         let (targets, totals) = (vec![NOBODY; MAX_CLASSES * settings.len()], vec![0.0; catalogue.totals.len()]);
         Some(Box::new(Self {
             settings,
+            set,
             targets,
             linear,
             flows: Vec::new(),
@@ -178,6 +190,7 @@ impl Flows {
     /// Forgets the classes, and draws from `key` from now on.
     pub fn start(&mut self, key: u64) {
         self.waits = Waits::new(key);
+        self.targets.truncate(MAX_CLASSES * self.settings.len());
         self.targets.fill(NOBODY);
         self.pending.clear();
         self.stale = Some(Vec::new());
@@ -191,10 +204,28 @@ impl Flows {
         }
     }
 
-    /// Lists the flows and copies the totals. Returns whether there are few, and moves among them.
+    /// Where a rule that can be a move takes the members of a class.
+    #[inline(always)]
+    pub fn target(&mut self, census: &mut Census, class: u32, rule: usize) -> u32 {
+        let place = class as usize * self.settings.len() + rule;
+        if self.targets.get(place).is_none_or(|&target| target == NOBODY) {
+            let settings = self.settings[rule].iter().flatten();
+            let target = census.class_with(class, settings.map(|&(_, key, value)| (key, value)));
+            census.classes.open(target);
+            self.targets.resize(self.targets.len().max(place + 1), NOBODY);
+            // Who stays in their class makes no move.
+            self.targets[place] = if target == class { NOBODY } else { target };
+        }
+        self.targets[place]
+    }
+
+    /// Lists the flows and copies the totals. Returns whether there are few, which the totals alone drive.
     pub fn lay_out(&mut self, Plan { world, pools, .. }: &Plan) -> bool {
         let census = &world.census;
         self.flows.clear();
+        if census.counts.len() > MAX_CLASSES || census.is_grouped() || pools.has_brackets() {
+            return false;
+        }
         for class in 0..census.counts.len() as u32 {
             // Ints add up exactly, so these totals are those of the census.
             if !census.weights(class).iter().all(|weight| weight.abs() < 1e6 && *weight == f64::from(*weight as i32)) {
@@ -211,6 +242,6 @@ impl Flows {
             }
         }
         (0..).zip(&mut self.totals).for_each(|(number, total)| *total = census.total(number, NOBODY));
-        self.flows.len() <= MAX_FLOWS && self.flows.iter().any(|flow| flow.target != NOBODY)
+        self.flows.len() <= MAX_FLOWS
     }
 }

@@ -222,7 +222,12 @@ impl Lists {
         last
     }
 
-    /// Moves the member at a position to the end of a group that has had members, and returns them.
+    /// Readies a group for [`Lists::shift`].
+    pub fn open(&mut self, group: u32) {
+        self.grow(0, group);
+    }
+
+    /// Moves the member at a position to the end of a group that is open or has had members, and returns them.
     /// Both positions must be [placed](Lists::place) again.
     #[inline(always)]
     pub fn shift(&mut self, from: u32, position: u32, to: u32) -> u32 {

@@ -2,8 +2,8 @@
 //!
 //! A [`Plan`] takes each rate apart into terms and keeps their bounds. A [`Course`] is one run of it.
 //! Candidates come one at a time (`course`), in batches on columns (`batch`), in windows of births and deaths
-//! (`turnover`), or as moves between counted classes (`moves`). All give the same law, and a run changes between
-//! them freely.
+//! (`turnover`), or as moves between counted classes (`moves` where they are few, `patches` where they are many).
+//! All give the same law, and a run changes between them freely.
 
 mod agenda;
 mod batch;
@@ -15,7 +15,10 @@ mod happen;
 mod lease;
 mod living;
 mod lots;
+mod movers;
 mod moves;
+mod numbering;
+mod patches;
 mod picker;
 mod plan;
 mod points;

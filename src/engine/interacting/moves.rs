@@ -1,28 +1,18 @@
-//! Gillespie's direct method on the sizes of a few classes.
-//!
-//! The individual of a move is looked up later with many others, which overlaps the waits for memory,
-//! and their own records are brought up to date only when something else is to read them. Any
-//! candidate that is no move is left to the general path.
+//! Gillespie's direct method on the sizes of a few classes. Any candidate that is no move is left to the general path.
 
 use super::census::NOBODY;
 use super::course::Course;
 use super::flows::{Flow, Flows, MAX_CLASSES, MAX_FLOWS, Move};
 use super::living::prefetch;
 use super::plan::Plan;
-use super::world::{Scene, World};
-use crate::engine::effect::Scribe;
-use crate::engine::options::Keep;
+use super::world::Scene;
 use crate::error::Result;
 use crate::expr::column::{any, vectorized};
-use crate::expr::graph::{TRAITS, Var, Who};
-use crate::population::history::{Record, Trace};
+use crate::expr::graph::Var;
 use crate::random::{below, uniform};
 
-/// How many moves ahead a row is asked for.
-const AHEAD: usize = 24;
-
 /// Why a stretch of moves has ended.
-enum End {
+pub enum End {
     Boundary,
     /// The rate of candidates is invalid, or it is time for upkeep or for a look at `stop`.
     Pause,
@@ -36,21 +26,26 @@ fn reader(totals: &[f64]) -> impl Fn(Var) -> f64 + Copy {
     |var| if let Var::Total(total) = var { totals[total as usize] } else { 0.0 }
 }
 
+/// Whether the value of `stop` calls for [`Course::test_stop`].
+pub fn needs_look(holds: f64, moot: bool) -> bool {
+    holds == 1.0 || holds.is_nan() != moot
+}
+
 impl Course<'_> {
     /// Takes a stretch of candidates, as [`Course::advance`] does one; none if that would not pay now.
     pub fn run_moves(&mut self) -> Result<Option<bool>> {
-        let few = self.plan.world.census.counts.len() <= MAX_CLASSES;
-        let Some(mut flows) = self.plan.flows.take_if(|_| few) else { return Ok(None) };
-        let (start, before) = (self.time, self.upkeep.left);
-        let end = flows.lay_out(self.plan).then(|| self.count_by_size(&mut flows));
-        self.name_movers(&mut flows);
+        let Some(mut flows) = self.plan.flows.take() else { return Ok(None) };
+        let (start, before, few) = (self.time, self.upkeep.left, flows.lay_out(self.plan));
         // What it costs to set a stretch up, in candidates.
-        let cost = 6 + flows.flows.len().pow(2) / 64;
+        let cost = if few { 6 + flows.flows.len().pow(2) / 64 } else { 2 + flows.flows.len() / 16 };
+        let end = if few {
+            flows.flows.iter().any(|flow| flow.target != NOBODY).then(|| self.count_by_size(&mut flows))
+        } else {
+            (!self.plan.may_batch()).then(|| self.count_patches(&mut flows))
+        };
         self.plan.flows = Some(flows);
         let Some(end) = end.transpose()? else { return Ok(None) };
-        let Plan { world, pools, ranges, .. } = &mut *self.plan;
-        (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
-        world.census.changed = true;
+        self.plan.world.census.changed = true;
         self.settle()?;
         let taken = (before - self.upkeep.left) as usize;
         self.pass(start, taken)?;
@@ -75,7 +70,7 @@ impl Course<'_> {
     #[inline(never)]
     fn count_by_size(&mut self, flows: &mut Flows) -> Result<End> {
         let is_plain = !self.follows(flows) && flows.flows.iter().all(|flow| flow.sure == 1.0);
-        match flows.flows.len() {
+        let end = match flows.flows.len() {
             ..=2 if is_plain => self.count_few::<2, true>(flows),
             ..=4 if is_plain => self.count_few::<4, true>(flows),
             ..=4 => self.count_few::<4, false>(flows),
@@ -83,7 +78,12 @@ impl Course<'_> {
             9..=16 => self.count_many::<16>(flows),
             17..=32 => self.count_many::<32>(flows),
             _ => self.count_many::<MAX_FLOWS>(flows),
-        }
+        };
+        self.name_movers(flows);
+        self.count_classes();
+        let Plan { world, pools, ranges, .. } = &mut *self.plan;
+        (1..world.census.counts.len() as u32).for_each(|class| pools.resize(class, &world.census, ranges));
+        end
     }
 
     #[inline(never)]
@@ -164,8 +164,7 @@ impl Course<'_> {
             }
             let level = if PLAIN || flow.sure == 1.0 { 0.0 } else { uniform(&mut rng) };
             if !PLAIN && !(level < flow.sure) {
-                let pool = &mut self.plan.pools.pools[flow.pool];
-                let share = pool.season.as_mut().map_or(1.0, |season| season.at(|_| time)) / pool.season_bound.high;
+                let share = self.plan.pools.pools[flow.pool].season_share(time);
                 if !(0.0..=1.0).contains(&share) {
                     break End::Doubt(*flow, time);
                 } else if !(level < share) {
@@ -211,8 +210,7 @@ impl Course<'_> {
         if flows.linear.is_none() {
             pools.set_commons(reader(&flows.totals));
         }
-        let holds = stop.as_mut().map_or(0.0, |stop| stop.0.at(reader(&flows.totals)));
-        holds == 1.0 || holds.is_nan() != self.moot
+        stop.as_mut().is_some_and(|stop| needs_look(stop.0.at(reader(&flows.totals)), self.moot))
     }
 
     /// Applies the moves that were put off, and records what is observed before `time`.
@@ -220,101 +218,14 @@ impl Course<'_> {
     #[inline(never)]
     fn pause_moves(&mut self, flows: &mut Flows, time: f64) -> Result<()> {
         self.name_movers(flows);
-        if self.series.next < time && !self.series.goes_by_class(self.plan) {
-            update(self.plan, flows);
-        }
-        self.series.record_before(self.plan, (&self.history.people, &[]), time, &mut self.pulse)
+        self.count_classes();
+        self.observe_moves(flows, time)
     }
 
-    /// Looks up the individual of each move that was put off, and moves them to their new class.
-    fn name_movers(&mut self, flows: &mut Flows) {
-        let (Flows { flows: all, pending, stale, .. }, World { living, census, .. }) =
-            (&mut *flows, &mut self.plan.world);
-        let (mut made, logs) = ([0; MAX_FLOWS], self.job.keep == Keep::History);
-        for step in pending.moves_mut() {
-            let flow = &all[step.flow as usize];
-            step.slot = census.classes.shift(flow.class, step.places[0], flow.target);
-            made[step.flow as usize % MAX_FLOWS] += 1;
-        }
-        for (flow, made) in all.iter().zip(made) {
-            self.counts.proposed[flow.rule] += made;
-            self.counts.accepted[flow.rule] += made;
-        }
-        stale.take_if(|stale| stale.len() > 64 + living.len() / 4);
-        if let Some(stale) = stale {
-            stale.reserve(2 * pending.moves().len());
-            for &Move { flow, places: [from, to], .. } in pending.moves() {
-                stale.extend([(all[flow as usize].class, from), (all[flow as usize].target, to)]);
-            }
-        }
+    /// Takes the size of each class from its list.
+    fn count_classes(&mut self) {
+        let census = &mut self.plan.world.census;
         (1..census.counts.len() as u32)
             .for_each(|class| census.set_count(class, census.classes.members(class).len() as u32));
-        if logs {
-            self.log_moves(flows, &made);
-        }
-        flows.pending.clear();
     }
-
-    /// Writes the moves that were put off into the log. `made` is their number in each flow.
-    fn log_moves(&mut self, Flows { flows, pending, settings, records, .. }: &mut Flows, made: &[u64]) {
-        let (World { living, census, .. }, mut ends) = (&self.plan.world, [0; MAX_FLOWS + 1]);
-        pending.moves().iter().take(AHEAD).for_each(|step| prefetch(&living.rows, step.slot));
-        // The records of one flow differ only in their time and row.
-        records.clear();
-        for ((&Flow { rule, class, .. }, &made), end) in flows.iter().zip(made).zip(&mut ends[1..]) {
-            if made > 0 {
-                let mut scribe = Scribe::new(records, Trace::Log, 0.0, self.job.label_of[rule], 0, None);
-                for &(index, key, value) in settings[rule].as_deref().unwrap_or_default() {
-                    if census.keys_of(class)[key] != value {
-                        scribe.change(Who::I, 0, index, census.keys_of(class)[key]);
-                    }
-                }
-                scribe.finish();
-            }
-            *end = records.len();
-        }
-        let (rows, records, mut log) = (&living.rows[..], &records[..], std::mem::take(&mut self.log));
-        for (k, &Move { time, flow, slot, .. }) in pending.moves().iter().enumerate() {
-            pending.moves().get(k + AHEAD).into_iter().for_each(|step| prefetch(rows, step.slot));
-            let (row, flow) = (rows[slot as usize], flow as usize % MAX_FLOWS);
-            records[ends[flow]..ends[flow + 1]].iter().for_each(|record| log.push(Record { time, row, ..*record }));
-        }
-        self.log = log;
-    }
-
-    /// Brings the records of all who have moved up to date.
-    #[inline(always)]
-    pub fn update_movers(&mut self) {
-        if let Some(mut flows) =
-            self.plan.flows.take_if(|flows| flows.stale.as_ref().is_none_or(|stale| !stale.is_empty()))
-        {
-            update(self.plan, &mut flows);
-            self.plan.flows = Some(flows);
-        }
-    }
-}
-
-#[inline(never)]
-fn update(plan: &mut Plan, flows: &mut Flows) {
-    let (living, census) = (&mut plan.world.living, &mut plan.world.census);
-    let mut set: Vec<_> =
-        flows.settings.iter().flatten().flatten().map(|setting| (TRAITS + setting.0, setting.1)).collect();
-    set.sort_unstable();
-    set.dedup();
-    if let Some(stale) = &mut flows.stale {
-        for (class, position) in stale.drain(..) {
-            if let Some(slot) = census.classes.place(class, position) {
-                set.iter().for_each(|&(field, key)| living.fields[field][slot as usize] = census.keys_of(class)[key]);
-            }
-        }
-        return;
-    }
-    census.classes.place_all();
-    for (field, key) in set {
-        let values: Vec<f64> = (0..census.counts.len() as u32).map(|class| census.keys_of(class)[key]).collect();
-        for (slot, value) in (0..).zip(&mut living.fields[field]) {
-            *value = values.get(census.classes.group(slot) as usize).copied().unwrap_or(*value);
-        }
-    }
-    flows.stale = Some(Vec::new());
 }

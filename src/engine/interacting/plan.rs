@@ -5,7 +5,7 @@ use super::clocks::Clocks;
 use super::flows::{Flows, companions};
 use super::lease::Lease;
 use super::living::Living;
-use super::lots::{Batch, CROWD, Verdict, deed};
+use super::lots::{Batch, CROWD, MAX_LOTS, Verdict, deed};
 use super::picker::Picker;
 use super::pools::{Pools, key_fields};
 use super::prospects::Prospects;
@@ -127,9 +127,9 @@ impl Plan {
         let sums = FullSums::new(&mut graph, &catalogue);
         let (world, updates) =
             (World { living, census, age_max: model.age_max }, model.rules.iter().any(|rule| !rule.updates.is_empty()));
-        let counted = world.census.goes_by_class() && !world.census.is_grouped() && !pools.has_brackets();
-        let unread = counted && clocks.iter().all(|clocks| clocks.common.is_none());
-        let (lazy, moves) = (unread && stop.is_none(), unread && stop.as_ref().is_none_or(|stop| !stop.1));
+        let counted = world.census.goes_by_class() && clocks.iter().all(|clocks| clocks.common.is_none());
+        let lazy = counted && !world.census.is_grouped() && !pools.has_brackets() && stop.is_none();
+        let moves = counted && stop.as_ref().is_none_or(|stop| !stop.1);
         // Children who are entered in bulk get no clock and no schedule, and their ids widen no range.
         let is_idle = clocks.iter().all(|clocks| clocks.nobody) && scheduled.is_empty();
         let bulk = [lazy && is_idle && !ranges.tracked.contains(&ID), lazy];
@@ -157,5 +157,11 @@ impl Plan {
         plan.flows = Flows::new(model, &mut plan, &catalogue).filter(|_| moves);
         plan.turnover = if bulk[0] { Prospects::new(job, &mut plan).map(Turnover::new) } else { None };
         Ok(plan)
+    }
+
+    /// Whether a batch of candidates could pay now.
+    pub fn may_batch(&self) -> bool {
+        let is_crowded = self.batch.as_ref().is_some_and(|batch| self.world.living.len() >= batch.fewest);
+        is_crowded && self.world.census.counts.len() <= MAX_LOTS
     }
 }

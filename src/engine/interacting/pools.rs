@@ -4,6 +4,8 @@
 //! each weighing its size times its bound, so an event renews only the classes that it touches,
 //! however the common factor changes.
 
+use std::hint::select_unpredictable;
+
 use super::census::{Census, NOBODY, keyed};
 use super::ranges::{Ranges, SLACK, finite_range};
 use super::sums::Catalogue;
@@ -54,9 +56,17 @@ pub struct Pool {
     pub season_bound: Bound,
     pub common: f64,
     pub tree: SumTree,
+    /// Whether the bound of any term reads the total of a group.
+    grouped: bool,
 }
 
 impl Pool {
+    /// The season as a share of its bound.
+    #[inline(always)]
+    pub fn season_share(&mut self, time: f64) -> f64 {
+        self.season.as_mut().map_or(1.0, |season| season.at(|_| time)) / self.season_bound.high
+    }
+
     /// The rate of its candidates.
     #[inline(always)]
     pub fn weight(&self) -> f64 {
@@ -73,6 +83,8 @@ pub struct Pools {
     bounds: Vec<Bound>,
     /// The sum of the terms' bounds, by class and pool.
     sums: Vec<f64>,
+    /// Whether the bounds of each class follow the total of a group.
+    listens: Vec<bool>,
     /// How many classes have bounds.
     known: usize,
     commons: Evaluator,
@@ -135,7 +147,9 @@ impl Pools {
             let first = pools.last().map_or(0, |pool: &Pool| pool.terms.end);
             let season = (group[0].season != ONE).then(|| Evaluator::new(graph, &[group[0].season]));
             let (season_bound, tree) = (Bound { low: 1.0, high: 1.0 }, SumTree::default());
-            pools.push(Pool { terms: first..first + group.len(), season, season_bound, common: 0.0, tree });
+            let terms = first..first + group.len();
+            let grouped = bounds[terms.clone()].iter().any(|&bound| graph.reads(bound, reads::GROUP_TOTAL));
+            pools.push(Pool { terms, season, season_bound, common: 0.0, tree, grouped });
             commons.push(group[0].common);
         }
         let vars = graph.vars(&bounds);
@@ -169,6 +183,7 @@ impl Pools {
             birth,
             bounds: Vec::new(),
             sums: Vec::new(),
+            listens: Vec::new(),
             known: 0,
             commons: Evaluator::new(graph, &commons),
             brackets: brackets.collect(),
@@ -193,20 +208,20 @@ impl Pools {
     /// The class and term of a candidate, from a level under the total and a uniform number.
     #[inline(always)]
     pub fn pick(&self, mut level: f64, uniform: impl FnOnce() -> f64) -> (u32, usize) {
-        let mut picked = (0, 0.0);
+        let mut picked = (0, 0);
         for (k, pool) in self.pools.iter().enumerate() {
             let weight = pool.weight();
-            picked = if weight > 0.0 && level >= 0.0 { (k, level / weight) } else { picked };
+            picked = select_unpredictable((weight > 0.0) & (level >= 0.0), (k, level.to_bits()), picked);
             level -= weight;
         }
         let pool = &self.pools[picked.0];
-        let class = pool.tree.find(picked.1 * pool.tree.total());
+        let class = pool.tree.find(f64::from_bits(picked.1) / pool.weight() * pool.tree.total());
         let mut term = pool.terms.start;
         if pool.terms.len() > 1 {
             let mut level = uniform() * self.sums[class as usize * self.pools.len() + picked.0];
             for k in pool.terms.clone() {
                 let high = self.bound(class, k).high;
-                term = if high > 0.0 && level >= 0.0 { k } else { term };
+                term = select_unpredictable((high > 0.0) & (level >= 0.0), k, term);
                 level -= high;
             }
         }
@@ -262,8 +277,9 @@ impl Pools {
         let count = census.counts[class as usize];
         // The bounds of an empty class are not kept up, so those of a class of one may be stale.
         let fresh = class as usize >= self.known || count == 1 && census.is_grouped();
-        if fresh {
+        if class as usize >= self.known {
             self.extend(census, ranges);
+        } else if fresh && self.listens[class as usize] {
             self.measure(class, census, ranges, true);
         }
         let sums = &self.sums[class as usize * self.pools.len()..];
@@ -272,28 +288,53 @@ impl Pools {
         }
     }
 
+    /// Gives their bounds to any classes that are new.
+    #[inline(always)]
+    pub fn admit(&mut self, census: &Census, ranges: &Ranges) {
+        if census.counts.len() > self.known {
+            self.extend(census, ranges);
+        }
+    }
+
     fn extend(&mut self, census: &Census, ranges: &Ranges) {
         let classes = census.counts.len();
         self.bounds.resize(classes * self.terms.len(), Bound::default());
         self.sums.resize(classes * self.pools.len(), 0.0);
-        (std::mem::replace(&mut self.known, classes)..classes)
-            .for_each(|class| self.measure(class as u32, census, ranges, false));
+        self.listens.resize(classes, false);
+        for class in std::mem::replace(&mut self.known, classes) as u32..classes as u32 {
+            self.measure(class, census, ranges, false);
+            self.listens[class as usize] = census.is_grouped() && self.may_listen(class, census);
+        }
+    }
+
+    /// False if the keys of a class make every bound 0 that reads the total of a group, whatever that total is.
+    fn may_listen(&mut self, class: u32, census: &Census) -> bool {
+        let bounds = &self.bounds[class as usize * self.terms.len()..];
+        let input = |var| {
+            let key = if let Var::Slot(k) = var { census.keys_of(class).get(k as usize) } else { None };
+            key.map_or(Interval { nan: true, ..Interval::ALL }, |&key| Interval::point(key))
+        };
+        self.terms.iter_mut().zip(bounds).filter(|(pooled, _)| pooled.grouped).any(|(pooled, bound)| {
+            bound.high != 0.0 || {
+                let range = pooled.bound.over(input);
+                range.nan || (range.lo, range.hi) != (0.0, 0.0)
+            }
+        })
     }
 
     /// Renews the classes that read a group whose totals have changed.
+    #[inline]
     pub fn regroup(&mut self, census: &mut Census, ranges: &Ranges) {
         while let Some((grouping, group)) = census.changed_groups.pop() {
-            for &class in census.readers(grouping, group).iter().filter(|&&class| census.counts[class as usize] > 0) {
+            for &class in census.readers(grouping, group) {
+                let count = census.counts[class as usize];
+                if !self.listens[class as usize] || count == 0 {
+                    continue;
+                }
                 self.measure(class, census, ranges, true);
-                for (k, pool) in self
-                    .pools
-                    .iter_mut()
-                    .enumerate()
-                    .filter(|(_, pool)| self.terms[pool.terms.clone()].iter().any(|term| term.grouped))
-                {
-                    let width = self.sums.len() / self.known;
-                    pool.tree
-                        .set(class, f64::from(census.counts[class as usize]) * self.sums[class as usize * width + k]);
+                let sums = &self.sums[class as usize * self.pools.len()..];
+                for (pool, sum) in self.pools.iter_mut().zip(sums).filter(|(pool, _)| pool.grouped) {
+                    pool.tree.set(class, f64::from(count) * sum);
                 }
             }
         }
