@@ -13,10 +13,11 @@ PEOPLE = cohort(150, state=["I", "S", "S", "S", "S"] * REGIONS, region=np.arange
 IS_ILL, IS_NEAR = J.state == "I", J.region == I.region
 ILL, ILL_NEAR = ibm.count(IS_ILL), ibm.count(IS_ILL & IS_NEAR)
 SCALES = np.linspace(0, 0.1, REGIONS)
+# Far more trips than anything else, so that most of a run is long stretches of moves.
 TRAVEL = [
-    ibm.swap(0.05, where=I.region != 0, set={"region": 0}, name="leave"),
-    ibm.swap(0.5, where=I.region == 0, set={"region": ibm.random.integers(1, REGIONS)}, name="return"),
+    ibm.swap(4, where=I.region == k, set={"region": (k + 3) % REGIONS}, name=f"leave{k}") for k in range(REGIONS)
 ]
+IDLE = [ibm.swap(0.1, set={"state": "S"}, name="reset")]
 LIVES = [ibm.death(0.02), ibm.entry(total_rate=3, traits={"state": "S", "region": ibm.random.integers(0, REGIONS)})]
 
 
@@ -40,6 +41,11 @@ FORCES = {
         lambda ill, size, time: 30 * ill / (ill + everywhere(ill) + 1),
         [],
     ),
+    "a threshold of all": (
+        ibm.where(ILL > ILL_NEAR + 20, 0, 3 * ILL_NEAR),
+        lambda ill, size, time: np.where(everywhere(ill) > ill + 20, 0, 3 * ill),
+        [],
+    ),
     "seasonal": ((1 + ibm.sin(t)) * ILL_NEAR, lambda ill, size, time: (1 + np.sin(time)) * ill, []),
     "next door": (
         ibm.count(IS_ILL & (J.region == (I.region + 1) % REGIONS)),
@@ -57,6 +63,7 @@ FORCES = {
         lambda ill, size, time: ill + 0.1 * (size - ill),
         TRAVEL,
     ),
+    "a swap that may change nothing": (ILL_NEAR, lambda ill, size, time: ill, IDLE),
     "lives": (ILL_NEAR, lambda ill, size, time: ill, LIVES),
 }
 
@@ -66,7 +73,7 @@ def epidemic(name):
     events = [
         ibm.swap(0.05 + force, where=I.state == "S", set={"state": "I"}, name="catch"),
         ibm.swap(1, where=I.state == "I", set={"state": "R"}, name="recover"),
-        ibm.swap(0.8, set={"state": "S"}, where=I.state != "I", name="wane"),
+        ibm.swap(0.8, set={"state": "S"}, where=I.state == "R", name="wane"),
     ]
     return ibm.Model([*events, *others], traits={"state": STATES, "region": int})
 
@@ -97,8 +104,8 @@ def test_each_region_is_infected_at_its_own_rate(name):
     spells = run.spells.filter(pl.col("state") == "R", pl.col("start") < UNTIL - 30, pl.col("ended_by") == "wane")
     if not FORCES[name][2]:
         assert stats.kstest(0.8 * (spells["stop"] - spells["start"]), "expon").pvalue > LEVEL
-    idle = 0.8 * ((sizes[:, 0] + sizes[:, 2]) * widths).sum()
-    near((run.events["event"] == "wane").sum(), idle, idle**0.5)
+    resets = 0.1 * PEOPLE.height * UNTIL * (FORCES[name][2] is IDLE)
+    near((run.events["event"].cast(pl.String) == "reset").sum(), resets, resets**0.5)
 
 
 @pytest.mark.parametrize("name", FORCES)
@@ -125,3 +132,11 @@ def test_a_rate_that_turns_negative_in_one_region_is_an_error():
     )
     with pytest.raises(ibm.SimulationError, match=r"-0\.5"):
         model.simulate(PEOPLE, until=UNTIL, seed=4)
+
+
+def test_a_bound_is_renewed_when_a_total_leaves_its_bracket():
+    """While few are ill, the bracket of their number settles the comparison, so every candidate is a move."""
+    catch = ibm.swap(ibm.where(ILL > I.late + 200, 0, 1), where=I.state == "S", set={"state": "I"})
+    people = cohort(1000, state="S", late=np.arange(1000) % 2 == 0)
+    run = ibm.Model([catch], traits={"state": STATES, "late": bool}).simulate(people, until=5, seed=5)
+    assert run.events.height == 202
