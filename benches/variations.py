@@ -1,6 +1,6 @@
 """Time variations of a model against its plain form, in processor time per event on one thread.
 
-Exits with 1 if any costs over three times its plain form.
+Exits with 1 if any costs over three times its plain form, but for those in `GROWING`.
 """
 
 from __future__ import annotations
@@ -171,7 +171,11 @@ VARIATIONS: dict[str, tuple[Callable[[], Case], Callable[[], Case]]] = {
     "10_to_a_million_competing": (lambda: logistic(10, 2.6), lambda: logistic(SIZE // 2, 0.5)),
     "1000_regions_interacting": (lambda: patches(1000), lambda: patches(1)),
     "50_events_interacting": (lambda: strains(25), lambda: strains(1)),
+    "200_events_interacting": (lambda: strains(100), lambda: strains(1)),
+    "16_age_groups": (lambda: age_groups(16), lambda: age_groups(1)),
 }
+# Past 64 rates, the cost of an event grows with the number of totals that the rates read.
+GROWING = {"200_events_interacting", "16_age_groups"}
 
 
 def cost(case: Case, runs: int) -> tuple[float, int]:
@@ -199,7 +203,7 @@ def main() -> int:
     cliffs = 0
     for name in options.names or VARIATIONS:
         (varied, events), (plain, _) = (cost(make(), options.runs) for make in VARIATIONS[name])
-        cliffs += varied > CLIFF * plain
+        cliffs += varied > CLIFF * plain and name not in GROWING
         print(f"{name:28}{events:12,}{varied * 1e9:10.0f}{plain * 1e9:8.0f}{varied / plain:8.1f}", flush=True)
     return int(cliffs > 0)
 
