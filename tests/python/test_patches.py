@@ -14,9 +14,7 @@ IS_ILL, IS_NEAR = J.state == "I", J.region == I.region
 ILL, ILL_NEAR = ibm.count(IS_ILL), ibm.count(IS_ILL & IS_NEAR)
 SCALES = np.linspace(0, 0.1, REGIONS)
 # Far more trips than anything else, so that most of a run is long stretches of moves.
-TRAVEL = [
-    ibm.swap(4, where=I.region == k, set={"region": (k + 3) % REGIONS}, name=f"leave{k}") for k in range(REGIONS)
-]
+TRAVEL = [ibm.swap(4, where=I.region == k, set={"region": (k + 3) % REGIONS}, name=f"leave{k}") for k in range(REGIONS)]
 IDLE = [ibm.swap(0.1, set={"state": "S"}, name="reset")]
 LIVES = [ibm.death(0.02), ibm.entry(total_rate=3, traits={"state": "S", "region": ibm.random.integers(0, REGIONS)})]
 
@@ -136,7 +134,7 @@ def test_a_rate_that_turns_negative_in_one_region_is_an_error():
 
 def test_a_bound_is_renewed_when_a_total_leaves_its_bracket():
     """While few are ill, the bracket of their number settles the comparison, so every candidate is a move."""
-    catch = ibm.swap(ibm.where(ILL > I.late + 200, 0, 1), where=I.state == "S", set={"state": "I"})
+    catch = ibm.swap(ibm.where(I.late + 200 < ILL, 0, 1), where=I.state == "S", set={"state": "I"})
     people = cohort(1000, state="S", late=np.arange(1000) % 2 == 0)
     run = ibm.Model([catch], traits={"state": STATES, "late": bool}).simulate(people, until=5, seed=5)
     assert run.events.height == 202
