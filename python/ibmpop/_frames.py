@@ -69,6 +69,11 @@ def as_frame(data: Any, what: str) -> pl.DataFrame:
     raise DataError(f"{what} must be {kinds}, not {type(data).__name__}{advice}")
 
 
+def filled(column: pl.Series, value: int) -> pl.Series:
+    """As `Series.fill_null`, which plans a query even where there is no null."""
+    return column.fill_null(value) if column.null_count() else column
+
+
 def to_native(column: pl.Series) -> _core.Column | None:
     """A column as the native module takes it, with numbers as floats if any is null; none for other types."""
     dtype = column.dtype
@@ -76,7 +81,7 @@ def to_native(column: pl.Series) -> _core.Column | None:
         column = column.cast(pl.String)
         column = column.cast(dtype := pl.Enum(column.unique(maintain_order=True).drop_nulls()))
     if isinstance(dtype, pl.Enum):
-        return column.to_physical().cast(pl.UInt32).fill_null(_NO_LABEL).to_numpy(), dtype.categories.to_list()
+        return filled(column.to_physical().cast(pl.UInt32), _NO_LABEL).to_numpy(), dtype.categories.to_list()
     if dtype == pl.Boolean and not column.null_count():
         return column.to_numpy()
     if dtype.is_integer() and not column.null_count():
@@ -135,4 +140,4 @@ def from_native(
             column = pl.Series(name, values, nan_to_null=nulls if isinstance(nulls, bool) else name in nulls)
             missing = len(made[0]) - len(column) if made else 0
             made.append(column.append(_nulls(name, pl.Float64, missing)) if missing else column)
-    return pl.DataFrame({column.name: column for column in made})
+    return made[0].to_frame().hstack(made[1:]) if made else pl.DataFrame()

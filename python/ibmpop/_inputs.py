@@ -16,7 +16,7 @@ from ibmpop._checks import is_several, one_of, unicode, whole
 from ibmpop._dates import as_time, as_times, as_years
 from ibmpop._errors import DataError, ModelError
 from ibmpop._expr import Expr, to_node, value_node
-from ibmpop._frames import NO_ID, as_frame, to_native
+from ibmpop._frames import NO_ID, as_frame, filled, to_native
 from ibmpop._run import Run
 
 _TIMES = ("birth", "age", "death", "entry")
@@ -156,9 +156,9 @@ def _column(column: pl.Series) -> _core.Column:
             raise DataError(f"{what} holds {column.dtype}; give ages as numbers, or dates in a column 'birth'")
         column = as_years(column.cast(pl.Float64) if column.null_count() == len(column) else column, what)
     elif name == "parent" and column.dtype.is_integer():
-        column = column.cast(pl.Int64, strict=False).fill_null(NO_ID)
+        column = filled(column.cast(pl.Int64, strict=False), NO_ID)
     elif name == "out" and column.dtype in (pl.Boolean, pl.Null):
-        column = column.cast(pl.Boolean).fill_null(False)
+        column = filled(column.cast(pl.Boolean), False)
     elif name == "cause" and column.null_count() == len(column):
         column = column.cast(pl.String)
     native = to_native(column)

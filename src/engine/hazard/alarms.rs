@@ -65,11 +65,10 @@ impl Alarms {
 
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
-        let Channel { fixed, keyed, shapes, .. } = &self.channel;
+        let Channel { fixed, keyed, shapes, singles, .. } = &self.channel;
         let columns = self.state.as_ref().map_or(0, |_| size_of::<State>() + column_bytes(keyed));
-        size_of::<Self>()
-            + columns
-            + [fixed.tape(), keyed, shapes.tape()].map(|it| tape_bytes(it)).iter().sum::<usize>()
+        let tapes = [fixed.tape(), keyed, shapes.tape()].into_iter().chain(singles.iter().map(|single| single.tape()));
+        size_of::<Self>() + columns + tapes.map(|tape| tape_bytes(tape)).sum::<usize>()
     }
 
     pub fn is_armed(&self) -> bool {

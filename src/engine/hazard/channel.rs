@@ -39,6 +39,8 @@ pub struct Channel {
     pub tokens: usize,
     /// The shape of each member.
     pub shapes: Evaluator,
+    /// Each of those alone, where there are several: a candidate needs only one.
+    pub singles: Vec<Evaluator>,
     pub clocks: Vec<Clock>,
     pub paging: Paging,
     pub params: usize,
@@ -191,6 +193,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
     };
     let fixed = Evaluator::new(graph, &[&outputs[..], &shape.params].concat());
     let shapes = Evaluator::new(graph, &shape.roots);
+    let singles = shape.roots.chunks(1).filter(|_| parts.len() > 1).map(|root| Evaluator::new(graph, root)).collect();
     let (discrete, continuous) = shape.params.split_at(shape.discrete);
     let fields = graph.fields(discrete, Who::I);
     let steps = graph.order(discrete, |_| false).iter().filter(|&&id| !graph.args(id).is_empty()).count();
@@ -207,6 +210,7 @@ fn channel(graph: &mut Graph, parts: &[(Rate, Term)], number: usize, span: Span,
         keyed: Arc::new(Tape::new(graph, &outputs)),
         tokens: tokens.len(),
         shapes,
+        singles,
         paging: Paging::new(&shape.clocks, span),
         clocks: shape.clocks,
         params: shape.params.len(),

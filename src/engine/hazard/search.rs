@@ -5,7 +5,7 @@
 
 use rand::Rng;
 
-use super::envelope::{Envelope, member_at};
+use super::envelope::Envelope;
 use super::guides::{Mark, Outline, Ruler, Store};
 use super::lanes::{LANES, Lanes, Mask, Picks, any, either, padded};
 use super::race::Legs;
@@ -279,14 +279,28 @@ impl Candidates {
         (Mask(inside.0 & accepted.0), Mask(inside.0 & !accepted.0))
     }
 
-    /// Finds the member of each picked candidate, and whether that member is sure to accept it.
+    /// Finds the member of each picked candidate, and whether that member is sure to accept it. As in
+    /// [`Self::look_up`], all halve their search before any halves it again.
     fn choose(&mut self, picks: &Picks, (envelopes, store): (&Envelopes, &Store), members: usize) {
+        let (mut served, mut stacks, mut levels) = (Picks::NONE, [&[][..]; LANES], [0.0; LANES]);
         for k in picks.iter() {
             let Some(envelope) = envelopes[k] else { continue };
             let cell = envelope.cell(store, self.cell[k] as usize);
-            let level = self.share[k] * cell.high;
-            let (member, _, certain) = member_at(envelope.levels(self.cell[k] as usize, members), level);
-            (self.sure[k], self.member[k]) = (either((level < certain) & !cell.is_barrier(), 1.0, 0.0), member as u32);
+            served.push_if(!cell.is_barrier(), k);
+            (stacks[k], levels[k]) = (envelope.levels(self.cell[k] as usize, members), self.share[k] * cell.high);
+            (self.sure[k], self.member[k]) = (0.0, 0);
+        }
+        let mut left = members as u32;
+        while left > 1 {
+            let half = left / 2;
+            for k in served.iter() {
+                let is_past = stacks[k][(self.member[k] + half - 1) as usize].1 <= levels[k];
+                self.member[k] += either(is_past, half, 0);
+            }
+            left -= half;
+        }
+        for k in served.iter() {
+            self.sure[k] = either(levels[k] < stacks[k][self.member[k] as usize].0, 1.0, 0.0);
         }
     }
 }

@@ -117,9 +117,11 @@ impl<R: Rng> Walk<'_, R> {
 
     /// Evaluates a member at a candidate, and accepts it if it is above `level`.
     fn test(&mut self, x: f64, cell: (f64, f64), member: usize, level: f64) -> Option<Found> {
-        self.probe().evaluate(x, cell.0, cell.1);
-        match self.channel.shapes.intensity(member) {
-            None => Some((x, member, Some(self.channel.shapes.value(member)))),
+        let Channel { shapes, singles, clocks, .. } = self.channel;
+        let mut probe = Probe { shapes: singles.get_mut(member).unwrap_or(shapes), clocks, others: self.others };
+        probe.evaluate(x, cell.0, cell.1);
+        match probe.shapes.intensity(0) {
+            None => Some((x, member, Some(probe.shapes.value(0)))),
             Some(rate) if level < rate => Some((x, member, None)),
             Some(_) => {
                 self.rejected[self.channel.members[member].tag] += 1;
