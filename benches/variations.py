@@ -108,6 +108,12 @@ def logistic(size: int, until: float) -> Case:
     return Case(competition_model(2, 1 / 150_000), founders(size), until)
 
 
+def crowded_causes(count: int) -> Case:
+    """Competition among a few thousand, beside causes of death that rise with age."""
+    causes = [ibm.death(ibm.gompertz(0.5 / count, 0.1 + k / count)(I.age), name=f"cause{k}") for k in range(count)]
+    return Case(competition_model(2, 1 / 300, more=causes), founders(900), 60)
+
+
 def patches(count: int, size: int = SIZE // 4) -> Case:
     """An epidemic that spreads within each region."""
     pressure = ibm.count((J.state == "I") & (J.region == I.region)) * (0.3 * count / size)
@@ -171,6 +177,7 @@ VARIATIONS: dict[str, tuple[Callable[[], Case], Callable[[], Case]]] = {
     "10_to_a_million_competing": (lambda: logistic(10, 2.6), lambda: logistic(SIZE // 2, 0.5)),
     "1000_regions_interacting": (lambda: patches(1000), lambda: patches(1)),
     "50_events_interacting": (lambda: strains(25), lambda: strains(1)),
+    "50_events_competing": (lambda: crowded_causes(48), lambda: crowded_causes(1)),
     "200_events_interacting": (lambda: strains(100), lambda: strains(1)),
     "16_age_groups": (lambda: age_groups(16), lambda: age_groups(1)),
 }

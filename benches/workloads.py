@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import ibmpop as ibm
@@ -78,7 +78,7 @@ def tables() -> Workload:
     return work
 
 
-def competition_model(alpha: float, beta: float, method: str = "auto") -> ibm.Model:
+def competition_model(alpha: float, beta: float, method: str = "auto", more: Sequence[ibm.Event] = ()) -> ibm.Model:
     """The evolution of body size under asymmetric competition."""
     mutant = ibm.clip(I.size0 + ibm.random.normal(0, 0.1), 0, 4)
     gap = (I.size0 + I.age) - (J.size0 + J.age)
@@ -86,7 +86,7 @@ def competition_model(alpha: float, beta: float, method: str = "auto") -> ibm.Mo
         ibm.birth(alpha * (4 - I.size0), child={"size0": ibm.where(ibm.random.bernoulli(0.03), mutant, I.size0)}),
         ibm.death(ibm.sum(beta * (1 - 1 / (1 + 1.2 * ibm.exp(-4 * gap))), method=method)),
     ]
-    return ibm.Model(events, traits={"size0": float}, age_max=2)
+    return ibm.Model([*events, *more], traits={"size0": float}, age_max=2)
 
 
 def founders(size: int) -> pl.DataFrame:

@@ -6,7 +6,7 @@ import ibmpop as ibm
 import numpy as np
 import polars as pl
 import pytest
-from checks import chain, cohort, counts_follow, crowding, mean_is, same, share_is
+from checks import chain, cohort, counts_follow, crowding, mean_is, near, same, share_is
 from ibmpop import I, J, t
 from scipy.integrate import trapezoid
 
@@ -28,6 +28,12 @@ CHAINS = {
         ],
         lambda n: 2 * n,
         lambda n: 0.4 * n + 0.013 * n * n,
+    ),
+    "thirty of each": (
+        [ibm.birth(2 * k / 465, name=f"birth{k}", child={"x": k / 30}) for k in range(1, 31)]
+        + [ibm.death(crowding(0.016 * k / 465), name=f"death{k}") for k in range(1, 31)],
+        lambda n: 2 * n,
+        lambda n: 0.016 * n * n,
     ),
     "rates that bend with the size": (
         [ibm.birth(4 / (1 + (N / 125) ** 4)), ibm.death(crowding(0.016) * (N / 125) ** 2)],
@@ -81,6 +87,20 @@ def test_each_child_has_the_traits_of_its_own_event():
     assert born["birth"].to_list() == events["time"].to_list() == sorted(events["time"])
     assert (born["x"] == 0.25).to_list() == (events["event"] == "few").to_list()
     share_is(born["x"] == 0.25, 0.25)
+
+
+@pytest.mark.parametrize("size", [150, 30_000])
+def test_each_of_many_events_keeps_its_rate_and_its_child(size):
+    rates = np.geomspace(1e-4, 0.25, 31)
+    births = [ibm.birth(rate, name=f"birth{k}", child={"x": k}) for k, rate in enumerate(rates)]
+    deaths = [ibm.death(rate * crowding(1) / N, name=f"death{k}") for k, rate in enumerate(rates[::-1])]
+    model = ibm.Model([*births, *deaths, ibm.birth(0.1 * (size > N), child={"x": 31})], traits={"x": float})
+    run = model.simulate(cohort(size, x=0.0), until=300_000 / size, seed=9)
+    people = run.population
+    exposure = (people["death"].fill_null(run.time) - people["birth"]).sum()
+    for count, due in zip(run.stats["accepted"][:62], np.append(rates, rates[::-1]) * exposure, strict=True):
+        near(count, due, due**0.5)
+    assert np.bincount(people["x"][size:].cast(int))[:31].tolist() == run.stats["accepted"][:31].to_list()
 
 
 def lineage():

@@ -43,6 +43,8 @@ pub struct Course<'a> {
     pub upkeep: Upkeep,
     /// How many candidates to take one at a time before a faster way is tried again.
     pub rest: usize,
+    /// By how many candidates the last stretches of moves have outrun the cost of setting them up.
+    pub credit: usize,
     /// The new values of the events that are worked out but not yet applied.
     pub values: Vec<f64>,
     /// The class of the last one to be taken out of the census.
@@ -81,6 +83,7 @@ impl<'a> Course<'a> {
             searched: f64::NAN,
             upkeep: Upkeep::new(job),
             rest: 0,
+            credit: 0,
             values: Vec::new(),
             left_class: NOBODY,
             stopped: false,

@@ -49,7 +49,9 @@ impl Course<'_> {
         self.settle()?;
         let taken = (before - self.upkeep.left) as usize;
         self.pass(start, taken)?;
-        self.rest = if taken < cost { 10 * cost } else { 0 };
+        // One short stretch among long ones is no reason to give up.
+        let credit = (self.credit + taken).min(8 * cost).checked_sub(cost);
+        (self.credit, self.rest) = credit.map_or((0, 10 * cost), |credit| (credit, 0));
         match end {
             End::Other(flow, time) => {
                 self.update_movers();

@@ -25,13 +25,13 @@ use crate::expr::tape::Evaluator;
 use crate::random::{LongStream, key_value, mix, scaled};
 
 /// The most candidates that a window is expected to hold, and the most deaths at `age_max` in one.
-pub const EXPECTED: usize = 512;
+const EXPECTED: usize = 512;
 pub const AGED: usize = 64;
 /// The lanes. The chance that a window needs more is under 1e-45.
 pub const SIZE: usize = 1024;
 /// More individuals than this do not stay in the processor's cache.
 pub const UNCACHED: usize = 1 << 14;
-const MAX_SOURCES: usize = 8;
+const MAX_SOURCES: usize = 64;
 
 /// What a candidate comes to if its individuals are alive. The lowest bit says that it needs a look.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -154,6 +154,11 @@ impl Prospects {
         Some(Box::new(Self { sources, candidates, births, deaths, points, used: 0, room: [0; 2] }))
     }
 
+    /// The most candidates to ask for. Each source may waste seven lanes, so many leave room for fewer.
+    pub fn most(&self) -> usize {
+        EXPECTED - 5 * self.sources.len().saturating_sub(8)
+    }
+
     /// Sets the bounds for about `size` candidates. Returns the length of the window, if there is one.
     pub fn lay_out(&mut self, Plan { world, pools, .. }: &Plan, size: usize) -> Option<f64> {
         let (living, mut rates) = (world.living.len(), [0.0; 2]);
@@ -205,15 +210,18 @@ impl Prospects {
                     let count = self.points.take(source.rate(slots), (from, to), times);
                     source.lanes = self.used..self.used + count;
                     self.used = padded(source.lanes.clone()).end;
-                    self.candidates.cast(source, slots, rng);
-                    let known = if number < bearers { len as u32 } else { NONE };
-                    for first in source.lanes.clone().step_by(LANES) {
-                        self.candidates.judge(source, first..source.lanes.end.min(first + LANES), living, known);
-                    }
-                    self.candidates.verdicts[source.lanes.end..][..8].fill(Verdict::Rejected);
                     let queue = if number < bearers { &mut self.births } else { &mut self.deaths };
-                    queue.add(source.lanes.clone(), &self.candidates);
-                    for &lane in if len > UNCACHED { queue.lanes() } else { &[] } {
+                    if count > 0 {
+                        self.candidates.cast(source, slots, rng);
+                        let known = if number < bearers { len as u32 } else { NONE };
+                        for first in source.lanes.clone().step_by(LANES) {
+                            self.candidates.judge(source, first..source.lanes.end.min(first + LANES), living, known);
+                        }
+                        self.candidates.verdicts[source.lanes.end..][..8].fill(Verdict::Rejected);
+                        queue.add(source.lanes.clone(), &self.candidates);
+                    }
+                    let is_last = number + 1 == bearers || number + 1 == self.sources.len();
+                    for &lane in if len > UNCACHED && is_last { queue.lanes() } else { &[] } {
                         let slots = self.candidates.slots.each_ref().map(|slots| slots[usize::from(lane) % SIZE]);
                         slots.into_iter().for_each(|slot| prefetch(&living.rows, slot));
                     }

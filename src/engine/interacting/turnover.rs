@@ -8,7 +8,7 @@ use super::census::ALL;
 use super::course::Course;
 use super::living::{NONE, prefetch};
 use super::plan::Plan;
-use super::prospects::{AGED, EXPECTED, Prospects, SIZE, UNCACHED, Verdict};
+use super::prospects::{AGED, Prospects, SIZE, UNCACHED, Verdict};
 use super::queue::count_before;
 use super::world::{Scene, World};
 use crate::error::Result;
@@ -176,7 +176,7 @@ impl Course<'_> {
         let living = self.plan.world.living.len();
         let Some(mut turnover) = self.plan.turnover.take_if(|_| living >= FEWEST) else { return Ok(false) };
         // Longer windows share their setting up among more candidates, but more of those meet the dead.
-        let size = (6 * living.isqrt()).min(living / 3).min(EXPECTED);
+        let size = (6 * living.isqrt()).min(living / 3).min(turnover.prospects.most());
         let length = turnover.prospects.lay_out(self.plan, size);
         let end = length.map(|length| self.plan.pools.window.1.min(self.time + length));
         // Where a window is a few steps of the clock, its rounding could double the candidates.
