@@ -265,14 +265,20 @@ impl Prospects {
         let (mut own, mut is_plain) = ([0; LANES], true);
         let bearers = self.sources.partition_point(|source| source.child.is_some());
         for source in &mut self.sources[..bearers] {
-            for mut lanes in lanes.chunks(LANES) {
-                if bearers > 1 {
+            let all = if bearers > 1 { source.lanes.clone() } else { 0..count };
+            for part in all.clone().step_by(LANES).map(|first| first..all.end.min(first + LANES)) {
+                let lanes = if bearers > 1 {
                     let mut count = 0;
-                    for &lane in lanes {
-                        (own[count % LANES], count) = (lane, count + usize::from(source.lanes.contains(&lane.into())));
+                    for lane in part {
+                        // A lane without a child has a stale home, which is another's or nobody's.
+                        let tenant = lanes.get((candidates.homes[lane] as usize).wrapping_sub(len));
+                        own[count % LANES] = lane as u16;
+                        count += usize::from(tenant == Some(&(lane as u16)));
                     }
-                    lanes = &own[..count];
-                }
+                    &own[..count]
+                } else {
+                    &lanes[part]
+                };
                 is_plain &= candidates.conceive(source, lanes, living, ranges);
             }
         }
