@@ -45,6 +45,34 @@ impl TryRng for Stream {
 /// The generator of a run that has one long stream.
 pub type LongStream = rand_xoshiro::Xoshiro256PlusPlus;
 
+/// The generators in a [`WideStream`]. A loop over fewer is unrolled, and then does not vectorise.
+const WIDTH: usize = 64;
+
+/// Many of [`LongStream`] side by side, to fill a column. Unlike [`Stream`] they need no product, which AVX2 lacks.
+#[derive(Clone, Debug)]
+#[repr(align(64))]
+pub struct WideStream([[u64; WIDTH]; 4]);
+
+impl WideStream {
+    pub fn new(key: u64) -> Self {
+        let mut seeds = stream(key);
+        Self(std::array::from_fn(|_| std::array::from_fn(|_| seeds.next_u64())))
+    }
+
+    /// Fills `out` with random bits, from each generator in turn.
+    #[inline(always)]
+    pub fn fill(&mut self, out: &mut [u64]) {
+        let [a, b, c, d] = &mut self.0;
+        for out in out.chunks_mut(WIDTH) {
+            for k in 0..out.len() {
+                out[k] = a[k].wrapping_add(d[k]).rotate_left(23).wrapping_add(a[k]);
+                let (ac, bd) = (a[k] ^ c[k], b[k] ^ d[k]);
+                (a[k], b[k], c[k], d[k]) = (a[k] ^ bd, b[k] ^ ac, ac ^ b[k] << 17, bd.rotate_left(45));
+            }
+        }
+    }
+}
+
 /// The key of the child `part` of `key`.
 #[inline(always)]
 pub fn mix(key: u64, part: u64) -> u64 {
@@ -123,6 +151,14 @@ pub fn scaled(bits: u64, n: usize) -> usize {
     ((u128::from(bits) * n as u128) >> 64) as usize
 }
 
+/// [`scaled`] for a loop that must vectorise, and the random bits that it leaves over.
+#[inline(always)]
+pub fn split(bits: u64, n: u32) -> (u32, u64) {
+    let low = (bits & 0xffff_ffff) * u64::from(n);
+    let high = (bits >> 32) * u64::from(n);
+    (((high + (low >> 32)) >> 32) as u32, (high << 32).wrapping_add(low))
+}
+
 /// A family of distributions with up to two parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -196,7 +232,37 @@ impl Law {
 
 #[cfg(test)]
 mod tests {
+    use rand::SeedableRng;
+
     use super::*;
+
+    #[test]
+    fn a_wide_stream_is_the_long_stream_in_each_lane() {
+        let mut wide = WideStream::new(7);
+        let seed = |lane: usize| wide.0.map(|words| words[lane].to_le_bytes()).as_flattened().try_into().unwrap();
+        let mut lanes: Vec<_> = (0..WIDTH).map(|lane| LongStream::from_seed(seed(lane))).collect();
+        let mut seen = std::collections::HashSet::new();
+        for len in [0, 1, 8, 63, 64, 65, 200, 1024] {
+            let mut bits = vec![0; len];
+            crate::expr::column::vectorized(
+                #[inline(always)]
+                || wide.fill(&mut bits),
+            );
+            for (k, bits) in bits.into_iter().enumerate() {
+                assert_eq!(bits, lanes[k % WIDTH].next_u64(), "draw {k} of {len}");
+                assert!(seen.insert(bits));
+            }
+        }
+    }
+
+    #[test]
+    fn a_split_gives_both_halves_of_the_product() {
+        for bits in (0..2000).map(|k| mix(1, k)).chain([0, 0xffff_ffff, 1 << 32, u64::MAX]) {
+            for n in [1, 2, 3, 2600, 1 << 31, u32::MAX, (bits >> 7) as u32] {
+                assert_eq!(split(bits, n), (scaled(bits, n as usize) as u32, bits.wrapping_mul(n.into())));
+            }
+        }
+    }
 
     #[test]
     fn both_forms_of_a_uniform_draw_agree() {

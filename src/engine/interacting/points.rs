@@ -1,22 +1,20 @@
 //! Poisson processes of rate 1, drawn ahead on columns.
 
-use rand::{Rng, SeedableRng};
-
 use super::queue::count_before;
 use crate::expr::column::vectorized;
 use crate::math;
-use crate::random::LongStream;
+use crate::random::{WideStream, rough_uniform_of};
 
 /// The waits between points, handed out one at a time.
 pub struct Waits<const N: usize = 64> {
-    rng: LongStream,
+    rng: WideStream,
     drawn: [f64; N],
     next: usize,
 }
 
 impl<const N: usize> Waits<N> {
     pub fn new(key: u64) -> Self {
-        Self { rng: LongStream::seed_from_u64(key), drawn: [0.0; N], next: N }
+        Self { rng: WideStream::new(key), drawn: [0.0; N], next: N }
     }
 
     #[inline(always)]
@@ -31,13 +29,14 @@ impl<const N: usize> Waits<N> {
     #[cold]
     #[inline(never)]
     fn draw(&mut self) {
-        // A copy of the stream stays in registers.
-        let mut rng = self.rng.clone();
-        self.drawn.fill_with(|| 2.0 - f64::from_bits(1f64.to_bits() | rng.next_u64() >> 12));
-        self.rng = rng;
         vectorized(
             #[inline(always)]
-            || math::to_exponentials(&mut self.drawn),
+            || {
+                let mut bits = [0; N];
+                self.rng.fill(&mut bits);
+                self.drawn.iter_mut().zip(&bits).for_each(|(draw, &bits)| *draw = 1.0 - rough_uniform_of(bits));
+                math::to_exponentials(&mut self.drawn);
+            },
         );
         self.next = 0;
     }

@@ -22,7 +22,7 @@ use crate::expr::graph::{BIRTH, ENTRY, ID, TRAITS, Var, Who, ZERO, reads};
 use crate::expr::interval::Interval;
 use crate::expr::op::Op;
 use crate::expr::tape::Evaluator;
-use crate::random::{LongStream, key_value, mix, scaled};
+use crate::random::{LongStream, WideStream, key_value, mix, rough_uniform_of, split};
 
 /// The most candidates that a window is expected to hold, and the most deaths at `age_max` in one.
 const EXPECTED: usize = 512;
@@ -73,6 +73,9 @@ pub struct Candidates {
     /// For a birth: the slot of the child.
     pub homes: [u32; SIZE],
     key: u64,
+    rng: WideStream,
+    /// Room to work in.
+    bits: [u64; SIZE],
 }
 
 pub struct Prospects {
@@ -82,17 +85,11 @@ pub struct Prospects {
     /// The candidates that are not rejected. The children of `births` have the slots after the living, in order.
     pub births: Queue,
     pub deaths: Queue,
-    pub points: Points,
+    points: Points,
     /// How many lanes are taken.
     used: usize,
     /// How many may be born in the window, and how many may die.
     pub room: [usize; 2],
-}
-
-/// Uniform on `0..n` as [`scaled`] is, and what is left of the bits as a uniform on `0..2^53`.
-#[inline(always)]
-fn split(bits: u64, n: usize) -> (u32, f64) {
-    (scaled(bits, n) as u32, (bits.wrapping_mul(n as u64) >> 11) as i64 as f64)
 }
 
 impl Source {
@@ -149,9 +146,16 @@ impl Prospects {
             verdicts: [Verdict::Rejected; SIZE],
             homes: [0; SIZE],
             key: 0,
+            rng: WideStream::new(0),
+            bits: [0; SIZE],
         };
         let (births, deaths, points) = (Queue::EMPTY, Queue::EMPTY, Points::new(0));
         Some(Box::new(Self { sources, candidates, births, deaths, points, used: 0, room: [0; 2] }))
+    }
+
+    /// Starts its random streams afresh.
+    pub fn start(&mut self, key: u64) {
+        (self.points, self.candidates.rng) = (Points::new(mix(key, 0)), WideStream::new(mix(key, 1)));
     }
 
     /// The most candidates to ask for. Each source may waste seven lanes, so many leave room for fewer.
@@ -212,7 +216,7 @@ impl Prospects {
                     self.used = padded(source.lanes.clone()).end;
                     let queue = if number < bearers { &mut self.births } else { &mut self.deaths };
                     if count > 0 {
-                        self.candidates.cast(source, slots, rng);
+                        self.candidates.cast(source, slots as u32);
                         let known = if number < bearers { len as u32 } else { NONE };
                         for first in source.lanes.clone().step_by(LANES) {
                             self.candidates.judge(source, first..source.lanes.end.min(first + LANES), living, known);
@@ -309,21 +313,22 @@ impl Candidates {
 
     /// Draws the individuals and the level of each candidate.
     #[inline(always)]
-    fn cast(&mut self, source: &Source, slots: usize, stream: &mut LongStream) {
-        // A copy of the stream stays in registers.
-        let (lanes, mut rng) = (source.lanes.clone(), stream.clone());
-        let grain = source.high * source.range.hi / (1u64 << 53) as f64;
+    fn cast(&mut self, source: &Source, slots: u32) {
+        let (lanes, top) = (padded(source.lanes.clone()), source.high * source.range.hi);
         let [own, others] = self.slots.each_mut().map(|slots| &mut slots[lanes.clone()]);
-        for (slot, level) in own.iter_mut().zip(&mut self.levels[lanes.clone()]) {
-            let (place, rest) = split(rng.next_u64(), slots);
-            (*slot, *level) = (place, rest * grain);
+        let bits = &mut self.bits[..lanes.len()];
+        self.rng.fill(bits);
+        for ((slot, level), &bits) in own.iter_mut().zip(&mut self.levels[lanes.clone()]).zip(&*bits) {
+            let (place, rest) = split(bits, slots);
+            (*slot, *level) = (place, rough_uniform_of(rest) * top);
         }
-        match source.others {
-            Some(_) => others.iter_mut().for_each(|slot| *slot = scaled(rng.next_u64(), slots) as u32),
-            None => others.copy_from_slice(own),
+        if source.others.is_some() {
+            self.rng.fill(bits);
+            others.iter_mut().zip(&*bits).for_each(|(slot, &bits)| *slot = split(bits, slots).0);
+        } else {
+            others.copy_from_slice(own);
         }
         self.labels[lanes].fill(source.label);
-        *stream = rng;
     }
 
     /// Sets the verdicts. One that reads a slot from `known` on is in doubt.

@@ -9,7 +9,6 @@ use super::census::NOBODY;
 use super::course::Course;
 use super::living::NONE;
 use super::plan::Plan;
-use super::points::Points;
 use super::pools::LOOSE;
 use super::terms::Mode;
 use super::world::Scene;
@@ -69,7 +68,7 @@ impl Course<'_> {
         pools.recount(&world.census);
         pools.doubtful = None;
         flows.iter_mut().for_each(|flows| flows.start(self.rng.next_u64()));
-        turnover.iter_mut().for_each(|turnover| turnover.prospects.points = Points::new(self.rng.next_u64()));
+        turnover.iter_mut().for_each(|turnover| turnover.prospects.start(self.rng.next_u64()));
         (self.upkeep.widened, self.upkeep.strayed, self.searched) = (false, false, f64::NAN);
         self.open_window(true);
         self.plan_all()
